@@ -8,6 +8,7 @@ from jaxmc.adapt.funnels.fitting import fit
 from jaxmc.adapt.funnels.judging import judge
 from jaxmc.adapt.funnels.rows import Oracle, Rows
 from jaxmc.adapt.funnels.scales import find_scales
+from jaxmc.adapt.funnels.screening import screen
 from jaxmc.core.dual import dot, iterate, library, when
 from jaxmc.mcmc.mechanics.coordinates import RESCALED, ROTATED, UNCHANGED, Coordinates
 
@@ -20,6 +21,7 @@ _STRAYED = 1.6  # spreads, from where a map was fitted
 # Logs of gains. A new map must repay the tuning that is lost with the old, unless the chains have
 # strayed from where that was fitted.
 _WORTH_A_CHANGE, _WORTH_REACH = 0.4, 0.25
+_CHEAP_TO_FIT = 100  # dimensions, in which any map is tried
 _LARGEST_BASIS = 1200  # dimensions: its two matrices then take 23 MB
 
 
@@ -41,6 +43,9 @@ def choose(old: Coordinates, rows: Rows, oracle: Oracle, due: Any) -> tuple[Coor
     reach = rows.mean((dot(rows.x, old.hubs.T) - old.centres) ** 2)[: old.num_scales].max()
     strayed = reach > _STRAYED**2
     may_rotate = dim <= _LARGEST_BASIS if xp is np else blank.basis is not None
+    if xp is np and found and not mapped and dim > _CHEAP_TO_FIT:
+        found, linear = screen(training, scales.picks, oracle)
+        may_rotate &= linear
 
     def attempt(carry: tuple[Any, _Choice]) -> tuple[Any, _Choice]:
         """Try the old map or a new one of some kind, and name the next that is worth a try."""
