@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import functools
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -116,6 +117,13 @@ class ManyDevices(OneDevice):
         self.key = (mesh, spreads)
         self._everywhere = NamedSharding(mesh, PartitionSpec())
         self._by_chain = NamedSharding(mesh, PartitionSpec(*mesh.axis_names * spreads))
+        caches = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
+        if caches and self.on_cpu and mesh.is_multi_process and not spreads:
+            warnings.warn(
+                "JAX's persistent cache can hang a run whose CPU processes share data or walkers. "
+                "Set JAX_ENABLE_COMPILATION_CACHE=false for this run.",
+                stacklevel=2,
+            )
 
     def put(self, tree: PyTree, by_chain: bool = False) -> PyTree:
         sharding = self._by_chain if by_chain else self._everywhere

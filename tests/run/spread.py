@@ -6,9 +6,11 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxmc
+from jaxmc.run.placement import ManyDevices
 
 DATA = np.random.default_rng(0).normal(3.0, 1.0, 400).astype(np.float32)
 
@@ -35,6 +37,7 @@ def funnel(x):
 
 
 def main(folder, address=None, rank="0"):
+    jax.config.update("jax_compilation_cache_dir", None)
     jax.config.update("jax_num_cpu_devices", 4 if address is None else 2)
     if address is not None:
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
@@ -51,6 +54,9 @@ def main(folder, address=None, rank="0"):
     else:
         jax.config.update("jax_disable_most_optimizations", True)
         results["funnel"] = jaxmc.sample(jax.random.key(0), funnel, np.zeros(3), devices=devices)
+        jax.config.update("jax_compilation_cache_dir", folder)
+        with pytest.warns(UserWarning, match="persistent cache can hang"):
+            ManyDevices(sharding.mesh, 4, spreads=False)
     for name, result in results.items():
         result.save(Path(folder, f"{name}{rank}"))
 

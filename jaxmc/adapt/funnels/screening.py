@@ -14,7 +14,7 @@ _CURVED, _COUPLED = 0.005, 0.02  # shares of the squared change, which are 0 if 
 
 
 def screen(rows: Rows, picks: np.ndarray, oracle: Oracle) -> tuple[bool, bool]:
-    """Whether some scale might yield to rescaling, and whether some might to a basis. NumPy only."""
+    """Whether any scale might yield to rescaling, and whether any to a basis. NumPy only."""
     centre, others = rows.mean(rows.x), 1 - picks.sum(0)
     offsets = (rows.x[np.linspace(0, len(rows.x) - 1, _PROBED_DRAWS, dtype=int)] - centre) * others
     spared = np.random.default_rng(0).random(offsets.shape) > _MIRRORED
