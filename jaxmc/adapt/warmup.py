@@ -188,11 +188,17 @@ class Warmup:
         return now.is_milestone
 
     def remap(
-        self, old: Coordinates, history: Row, now: Schedule, gradients: Callable[[Any], Any]
+        self,
+        old: Coordinates,
+        history: Row,
+        now: Schedule,
+        gradients: Callable[[Any], Any],
+        spent: Any = 0,
     ) -> tuple[Coordinates, Row, Any]:
         """After a window: the next map, the history under it, and if it is new.
 
-        The arrays may be NumPy's or traced. `gradients` evaluates the target at rows of vectors.
+        The arrays may be NumPy's or traced. `gradients` evaluates the target at rows of vectors,
+        and the chains have `spent` so many already.
         """
         dtype, xp = history.footprint.vector.dtype, library(history.logdensity)
         x, g = self._rows(history)
@@ -200,7 +206,7 @@ class Warmup:
         rows = Rows(x, g, real).only(xp.isfinite(x + g).all(1))
         new, changed = when(
             rows.count >= FEWEST_ROWS,
-            lambda _: choose(old, rows, Oracle(gradients, dtype), self.is_milestone(now)),
+            lambda _: choose(old, rows, Oracle(gradients, dtype, spent), self.is_milestone(now)),
             (old, np.False_),
         )
         return new, self.mapped(new, history), changed

@@ -242,8 +242,9 @@ class Run:
         def gradients(rows: np.ndarray) -> np.ndarray:
             return self.programs.gradients(self.inputs.target, rows.astype(vectors.dtype))
 
+        spent = self._gather([b.chains.work for b in self.blocks]).sum(dtype=float)
         with np.errstate(all="ignore"):
-            new, history, changed = self._warmup.remap(old, history, self._schedule, gradients)
+            new, history, changed = self._warmup.remap(old, history, self._schedule, gradients, spent)
         if new.kind == UNCHANGED:
             self._coordinates = None
             return histories, np.bool_(changed)

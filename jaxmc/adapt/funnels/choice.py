@@ -21,7 +21,7 @@ _STRAYED = 1.6  # spreads, from where a map was fitted
 # Logs of gains. A new map must repay the tuning that is lost with the old, unless the chains have
 # strayed from where that was fitted.
 _WORTH_A_CHANGE, _WORTH_REACH = 0.4, 0.25
-_CHEAP_TO_FIT = 100  # dimensions, in which any map is tried
+_CHEAP_TO_FIT, _SPENT_PER_DIMENSION = 100, 100  # dimensions; gradients, as for about three fits
 _LARGEST_BASIS = 1200  # dimensions: its two matrices then take 23 MB
 
 
@@ -43,7 +43,7 @@ def choose(old: Coordinates, rows: Rows, oracle: Oracle, due: Any) -> tuple[Coor
     reach = rows.mean((dot(rows.x, old.hubs.T) - old.centres) ** 2)[: old.num_scales].max()
     strayed = reach > _STRAYED**2
     may_rotate = dim <= _LARGEST_BASIS if xp is np else blank.basis is not None
-    if xp is np and found and not mapped and dim > _CHEAP_TO_FIT:
+    if xp is np and found and not mapped and _is_costly_to_fit(dim, oracle):
         found, linear = screen(training, scales.picks, oracle)
         may_rotate &= linear
 
@@ -68,3 +68,8 @@ def choose(old: Coordinates, rows: Rows, oracle: Oracle, due: Any) -> tuple[Coor
     none = _Choice(blank, zero + _WORTH_A_CHANGE * ~mapped, zero + np.inf, mapped)
     best = iterate(lambda carry: carry[0] != _NO_MORE, attempt, (first, none))[1]
     return best.coordinates, best.is_new
+
+
+def _is_costly_to_fit(dim: int, oracle: Oracle) -> bool:
+    """Beside the run itself. Chains that struggle get every fit, since even a rough map may pay."""
+    return dim > _CHEAP_TO_FIT and oracle.spent < _SPENT_PER_DIMENSION * dim

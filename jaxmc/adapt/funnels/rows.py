@@ -9,10 +9,14 @@ from jaxmc.core.dual import dot, library, those
 
 
 class Oracle(NamedTuple):
-    """The target's gradient at each of some rows, and the type that it computes in."""
+    """The target's gradient at each of some rows, and the type that it computes in.
+
+    `spent` counts the gradients that warm-up has taken so far.
+    """
 
     gradients: Callable[[Any], Any]
     dtype: Any
+    spent: Any = 0
 
 
 class Rows(NamedTuple):
