@@ -60,6 +60,19 @@ def plug_in_rule(x: Any, weights: Any = None) -> Array:
         >>> bool(jaxmc.density.plug_in_rule(x) < 1 < jaxmc.density.normal_rule(x))
         True
     """
+    return _plug_in(x, weights, reflected=False)
+
+
+@jax.jit
+def reflected_rule(x: Any, weights: Any = None) -> Array:
+    """`plug_in_rule`, for an estimate that is reflected at the extreme values.
+
+    A density that peaks at a bound then has no jump there, which would pass for fine detail.
+    """
+    return _plug_in(x, weights, reflected=True)
+
+
+def _plug_in(x: Any, weights: Any, reflected: bool) -> Array:
     x, weights = _normalize(x, weights)
     count = effective_count(x[:, None], weights)
     x, weights = jax.lax.sort_key_val(x, weights)
@@ -67,7 +80,7 @@ def plug_in_rule(x: Any, weights: Any = None) -> Array:
     cell, histogram = _bin(x, weights)
     # All in units of a cell, and in logarithms, since the norms span more than float32 does.
     spectrum = jnp.fft.rfft(histogram)[1:]
-    power = spectrum.real**2 + spectrum.imag**2
+    power = 2 * spectrum.real**2 if reflected else spectrum.real**2 + spectrum.imag**2
     frequency = 2 * math.pi / _GRID_SIZE * jnp.arange(1, len(power) + 1, dtype=x.dtype)
     log_power = jnp.log(2 / _GRID_SIZE * power + jnp.finfo(x.dtype).tiny ** 0.5)
 

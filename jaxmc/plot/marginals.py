@@ -7,9 +7,12 @@ from matplotlib.axes import Axes
 
 from jaxmc.core.checks import check_fraction
 from jaxmc.density import ecdf, ecdf_band, kde, plug_in_rule
+from jaxmc.density.bandwidth import reflected_rule
 from jaxmc.plot.panels import Names, central_range, flat_weights, levels_of, panels, titled
 
 _GRID_SIZE = 400
+_NUM_SLICES, _NEARLY_DENSEST = 20, 1.5  # slices of equal mass, and a ratio of their widths
+_LEAST_AT_A_PEAK = 0.6  # as the normal rule is 0.8 of the densest half's width, over n^(1/5)
 
 
 def density(
@@ -25,7 +28,7 @@ def density(
     """A kernel density estimate of each parameter, or the probabilities of a discrete one.
 
     The estimate is reflected at the extreme draws, so a bounded parameter keeps its height at the
-    bound. Far outliers count in it, but lie outside the panel.
+    bound, and the default rule allows for that. Far outliers count, but lie outside the panel.
 
     Args:
         draws: As for `trace`. For independent points (n, d), pass `points[None]`.
@@ -114,6 +117,8 @@ def _draw_curve(
     points = values.swapaxes(1, 2).ravel() - low
     with np.errstate(divide="ignore"):
         log_weights = np.log(weights.reshape(values.shape).swapaxes(1, 2).ravel())
+    if bandwidth is plug_in_rule and np.ptp(points) > 0:
+        bandwidth = _bandwidth(points, np.exp(log_weights))
     estimate = kde(points, bandwidth=bandwidth, log_weights=log_weights)
     grid, support = np.linspace(0, high - low, _GRID_SIZE), points[log_weights > -np.inf]
     images = np.stack([grid, 2 * support.min() - grid, 2 * support.max() - grid])
@@ -121,3 +126,13 @@ def _draw_curve(
     (line,) = ax.plot(low + grid, height, label=label)
     ax.fill_between(low + grid, height, color=line.get_color(), alpha=0.15, linewidth=0)
     ax.set_ylabel("density")
+
+
+def _bandwidth(points: np.ndarray, weights: np.ndarray) -> float:
+    """A cusp or a pole at a bound asks for a tiny one, which would make all the rest ragged."""
+    levels = np.linspace(1e-6, 1 - 1e-6, _NUM_SLICES + 1)
+    widths = np.diff(np.quantile(points, levels, weights=weights, method="inverted_cdf"))
+    peaks_at_bound = min(widths[0], widths[-1]) <= _NEARLY_DENSEST * widths.min()
+    densest_half = np.sort(widths)[: _NUM_SLICES // 2].sum()
+    least = peaks_at_bound * _LEAST_AT_A_PEAK * densest_half * np.sum(weights**2) ** 0.2
+    return max(float(reflected_rule(points, weights)), least)

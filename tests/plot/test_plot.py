@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmc import diagnostics, plot
+from jaxmc import density, diagnostics, plot
 from tests.diagnostics.chains import ar1, coupled_walkers, fake_result
 from tests.interop.runs import nuts_result
 
@@ -148,3 +148,15 @@ def test_a_result_shows_as_a_table_in_a_notebook():
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("law", [stats.expon, stats.halfnorm, stats.uniform, stats.beta(3, 1)])
+def test_a_density_that_peaks_at_its_bound_is_smooth(law):
+    draws = law.rvs(size=(4, 1000), random_state=0)
+
+    def roughness(**options):
+        x, height = plot.density(draws, **options)[0].lines[0].get_data()
+        return np.abs(np.diff(height - law.pdf(x))).sum() / law.pdf(x).max()
+
+    unaware = density.plug_in_rule(draws.ravel())
+    assert roughness() < 0.5 < roughness(bandwidth=unaware)
