@@ -53,7 +53,7 @@ class Run:
         self._on_compiling = on_compiling if place.in_charge else lambda: None
         self.programs = programs_for(options, self.inputs, place, constrain, job.lengths.num_draws)
         check_length(job)
-        self.rows = self.allocate(job.lengths.num_draws)
+        self.rows, self.first_row = self.allocate(job.lengths.num_draws), 0
         self.step = 0 if job.earlier is None else int(job.earlier.num_steps)
         self.shared: Any = None
         self._warmup: Any = self.programs.loop.warmup
@@ -77,8 +77,8 @@ class Run:
         lengths, first = self.job.lengths, self.first_draw_step
         return None if first is None else first + lengths.num_draws * lengths.thin
 
-    def chunks(self) -> Iterator[None]:
-        """Run to the end, and yield at each moment at which the run could be saved."""
+    def chunks(self, num_draws: int | None = None) -> Iterator[None]:
+        """Run to the end, or to so many draws. Yield whenever the run could be saved."""
         while self.first_draw_step is None:
             start, length = int(self._schedule.start), int(self._schedule.length)
             if self.step < start + length:
@@ -92,7 +92,8 @@ class Run:
         while self.step < self.first_draw_step:
             self._advance(Clock(self.step, self.first_draw_step - self.step))
             yield
-        thin, last = self.job.lengths.thin, self.last_step or 0
+        thin = self.job.lengths.thin
+        last = self.first_draw_step + thin * (num_draws or self.job.lengths.num_draws)
         while self.step < last:
             offset = (self.step - self.first_draw_step) % thin
             count = min(last - self.step, self.programs.num_rows * thin - offset)
@@ -112,7 +113,7 @@ class Run:
                 kernel = self.place.get(kernel)
             elif on_device:
                 kernel = self.place.put(kernel)
-        count = min(self.num_stored, self.job.lengths.num_draws)
+        count = min(self.num_stored, self.job.lengths.num_draws) - self.first_row
         rows = jax.tree.map(lambda x: x[:, :count], self.rows)
         if on_device and (self.place.on_cpu or num_bytes(rows) < _LARGEST_FOR_ACCELERATOR):
             rows, state = jax.device_put((rows, state), may_alias=True)
@@ -193,7 +194,7 @@ class Run:
         affordable = max(1, int(self._chunk_seconds / max(self._seconds_per_step, 1e-9)))
         count = self.place.agree(min(clock.count, affordable))
         packed = np.array(clock._replace(count=count), np.int32)
-        first, size = self.num_stored, self.place.block_size
+        first, size = self.num_stored - self.first_row, self.place.block_size
         completed = (clock.offset + count) // clock.period if clock.recording else 0
         advance = self._ready(self.programs.advance(self.inputs))
         targets = jax.tree.leaves(self.rows)
@@ -244,7 +245,9 @@ class Run:
 
         spent = self._gather([b.chains.work for b in self.blocks]).sum(dtype=float)
         with np.errstate(all="ignore"):
-            new, history, changed = self._warmup.remap(old, history, self._schedule, gradients, spent)
+            new, history, changed = self._warmup.remap(
+                old, history, self._schedule, gradients, spent
+            )
         if new.kind == UNCHANGED:
             self._coordinates = None
             return histories, np.bool_(changed)

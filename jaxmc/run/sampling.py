@@ -1,10 +1,11 @@
 """`sample`: from a log density to tuned chains, in one call."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -22,6 +23,8 @@ from jaxmc.run.progress import Progress
 from jaxmc.run.result import Result
 from jaxmc.run.traced import run_traced
 from jaxmc.storage.checkpoint import Checkpoint, stored_kernel
+
+R = TypeVar("R", bound=Run)
 
 
 def sample(
@@ -121,9 +124,15 @@ def run_eagerly(
     interval: float = math.inf,
 ) -> Result:
     """Run a job from Python, without judging it."""
+    return drive(functools.partial(Run, job, devices), progress, checkpoint, interval).result()
+
+
+@explained()
+def drive(start: Callable[..., R], progress: bool | None, checkpoint: Any, interval: float) -> R:
+    """Start a run and take it to its end, with a progress bar and checkpoints."""
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(Progress(progress))
-        run = Run(job, devices, interval, bar.announce_compiling)
+        run = start(interval, bar.announce_compiling)
         saver = checkpoint is not None and Checkpoint(checkpoint, run, interval)
         if saver:
             stack.enter_context(saver)
@@ -134,7 +143,7 @@ def run_eagerly(
                 saver.save_if_due()
         if saver:
             saver.save()
-    return run.result()
+    return run
 
 
 def go_on(

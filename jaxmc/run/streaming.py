@@ -1,24 +1,29 @@
 """Means and variances over runs too long to store."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import functools
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxmc._compiler import is_tracing
-from jaxmc.core.checks import as_count, check_callable
+from jaxmc.core.checks import as_count, check_callable, check_positive
 from jaxmc.core.estimate import Estimate
+from jaxmc.core.kernel import find_field
 from jaxmc.core.moments import Moments
 from jaxmc.core.pytree import PyTree, Struct, num_bytes, static
 from jaxmc.core.status import graver
 from jaxmc.diagnostics import ess, mean_estimate
 from jaxmc.run import verdict
-from jaxmc.run.job import check_length, make_job
-from jaxmc.run.progress import Progress
+from jaxmc.run.driver import Run
+from jaxmc.run.job import Job, check_length, make_job
 from jaxmc.run.result import Result
-from jaxmc.run.sampling import go_on, run_eagerly
+from jaxmc.run.sampling import drive
 
 _NUM_BATCHES = 64
 _BLOCK_BYTES, _LONGEST_BLOCK = 2**22, 2**13
@@ -54,6 +59,8 @@ def stream(
     *,
     num_draws: int,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 3.0,
     devices: Sequence[Any] | None = None,
     **sample_options: Any,
 ) -> Stream:
@@ -70,6 +77,8 @@ def stream(
         kernel: As for `sample`.
         num_draws: The draws of each chain, at least 64.
         progress: As for `sample`.
+        checkpoint: As for `sample`, but `num_draws` must stay the same, since it sets the batches.
+        checkpoint_interval: As for `sample`.
         devices: As for `sample`.
         **sample_options: `num_chains`, `num_warmup`, `thin`, `per_chain`, `vectorize` and
             `reparameterize`.
@@ -85,29 +94,14 @@ def stream(
         raise TypeError("stream cannot be traced. Under jit, use sample with keep and thin.")
     num_draws = as_count("num_draws", num_draws, _NUM_BATCHES)
     check_callable("f", f)
+    check_positive("checkpoint_interval", checkpoint_interval)
     job = make_job(key, target, position, kernel, num_draws=num_draws, keep=f, **sample_options)
     check_length(job)
-    result = run_eagerly(job._replace(lengths=job.lengths._replace(num_draws=1)), progress, devices)
-    size = max(1, _BLOCK_BYTES // max(1, num_bytes((result.draws, result.info))))
-    size = min(size, _LONGEST_BLOCK, 1 << (num_draws // _NUM_BATCHES).bit_length())
-
-    total, batch_means, done, trips = None, [], 0, verdict.count_round_trips(result)
-    edges = np.linspace(0, num_draws, _NUM_BATCHES + 1).round().astype(int)
-    with Progress(progress) as bar:
-        for end in edges[1:]:
-            batch = None
-            while done < end:
-                if done:
-                    result = go_on(job, result, min(size, end - done), devices)
-                    trips = None if trips is None else trips + verdict.count_round_trips(result)
-                batch = _absorb(batch, *_padded(result, size))
-                done += result.num_draws
-                bar.show(done, num_draws)
-            total = batch if total is None else _merge(total, batch)
-            batch_means.append(jax.device_get(_mean(batch)))
-
-    means = jax.tree.map(lambda *xs: np.stack(xs, 1, dtype=np.float64), *batch_means)
-    value, variance = jax.device_get(_pooled(total))
+    interval = math.inf if checkpoint is None else checkpoint_interval
+    run = drive(functools.partial(_Streaming, job, devices), progress, checkpoint, interval)
+    result, means = run.result(), run.sums.batch_means
+    trips = None if verdict.count_round_trips(result) is None else run.sums.round_trips
+    value, variance = jax.device_get(_pooled(run.sums.total))
     estimate = mean_estimate(means)
     with np.errstate(all="ignore"):
         sizes = jax.tree.map(lambda v, error: v / error**2, variance, estimate.stderr)
@@ -124,23 +118,77 @@ def stream(
     return Stream(mean, variance, result.replace(draws=draws, info=info), sentences)
 
 
-def _padded(result: Result, size: int) -> tuple[PyTree, np.ndarray]:
-    """Each chain's values along one axis of a fixed length, and which of them are real."""
-    walkers = jax.tree.leaves(result.draws)[0].shape[2] if result.has_walkers else 1
+class _Sums(NamedTuple):
+    """What is left of the first `num_draws` of each chain."""
 
-    def pad(leaf: Any) -> np.ndarray:
-        event = leaf.shape[2 + result.has_walkers :]
-        rows = np.zeros((len(leaf), size * walkers, *event), leaf.dtype)
-        rows[:, : result.num_draws * walkers] = np.asarray(leaf).reshape(len(leaf), -1, *event)
-        return rows
-
-    return jax.tree.map(pad, result.draws), np.arange(size * walkers) < result.num_draws * walkers
+    num_draws: Any
+    total: Moments  # of the finished batches
+    batch: Moments
+    batch_means: PyTree
+    round_trips: Any
 
 
-@jax.jit
-def _absorb(chains: Moments | None, values: PyTree, real: Array) -> Moments:
-    block = jax.vmap(lambda x: Moments.of(x, real))(values)
-    return block if chains is None else _merge(chains, block)
+class _Streaming(Run):
+    """A run whose rows hold one block of draws at a time. No block depends on the clock."""
+
+    def __init__(self, job: Job, *options: Any) -> None:
+        super().__init__(job._replace(lengths=job.lengths._replace(num_draws=1)), *options)
+        size = max(1, _BLOCK_BYTES // max(1, num_bytes(self.rows)))
+        self._size = min(size, _LONGEST_BLOCK, -(-job.lengths.num_draws // _NUM_BATCHES))
+        self.job, self.rows = job, jax.tree.map(np.zeros_like, self.allocate(self._size))
+        self._empty = empty = self._moments(0)
+        means = jax.tree.map(lambda x: np.zeros((len(x), _NUM_BATCHES, *x.shape[1:])), _mean(empty))
+        self.sums = _Sums(np.int64(0), empty, empty, means, np.float64(0))
+
+    def chunks(self, num_draws: int | None = None) -> Iterator[None]:
+        edges = np.linspace(0, self.job.lengths.num_draws, _NUM_BATCHES + 1).round().astype(int)
+        for index, (start, stop) in enumerate(itertools.pairwise(edges.tolist())):
+            for first in range(start, stop, self._size):
+                self.first_row, end = first, min(first + self._size, stop)
+                if end > self.sums.num_draws:
+                    yield from super().chunks(end)
+                    self._absorb(end, index if end == stop else None)
+
+    def stored(self) -> dict[str, Any]:
+        """With no draws, since a file's rows are for good."""
+        result = self.result(on_device=False)
+        draws, info = jax.tree.map(lambda x: x[:, :0], (result.draws, result.info))
+        return verdict.judge(result.replace(draws=draws, info=info), [])[0]._stored()
+
+    def identity(self) -> dict[str, Any]:
+        return super().identity() | {"length of the stream": self.job.lengths.num_draws}
+
+    def snapshot(self) -> tuple[Any, Any]:
+        shared, block = super().snapshot()
+        return shared, {"chains": block, "rows": self.rows, "sums": jax.device_get(self.sums)}
+
+    def restore(self, step: int, shared: Any, block: Any, kernel: Any) -> None:
+        super().restore(step, shared, block["chains"], kernel)
+        self.rows, self.sums = block["rows"], block["sums"]
+
+    def _absorb(self, end: int, finished_batch: int | None) -> None:
+        _, total, batch, means, trips = self.sums
+        batch = _merge(batch, self._moments(end - self.first_row))
+        info = jax.tree.map(lambda x: x[:, : end - self.first_row], self.rows[1])
+        trips += sum(np.sum(x, dtype=float) for x in find_field(info, "round_trips")[:1])
+        if finished_batch is not None:
+            for stack, mean in zip(*map(jax.tree.leaves, (means, _mean(batch))), strict=True):
+                stack[:, finished_batch] = mean
+            total, batch = _merge(total, batch), self._empty
+        self.sums = _Sums(np.int64(end), total, batch, means, trips)
+
+    def _moments(self, count: int) -> Moments:
+        """Of each chain's first rows. It waits, since the rows will be overwritten."""
+        real = np.arange(self._size) < count
+        return jax.block_until_ready(_of_rows(self.rows[0], real, self.inputs.kernel.has_walkers))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _of_rows(values: PyTree, real: Array, has_walkers: bool) -> Moments:
+    if has_walkers:
+        real = real.repeat(jax.tree.leaves(values)[0].shape[2])
+        values = jax.tree.map(lambda x: x.reshape(len(x), len(real), *x.shape[3:]), values)
+    return jax.vmap(lambda x: Moments.of(x, real))(values)
 
 
 @jax.jit

@@ -34,8 +34,8 @@ def describe_problem(target: Target, kernel: Any, keep: Any, position: PyTree) -
 
 def first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
     """The name of a part in which two runs differ."""
-    for name, value in ours.items():
-        if name != "values" and value != theirs[name]:
+    for name in ours | theirs:
+        if name != "values" and ours.get(name) != theirs.get(name):
             return name
     # Another processor or version of JAX may round differently.
     tolerance = 64 * np.finfo(ours["values"].dtype).eps

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc.run import progress
 from tests.run.targets import GAUSSIAN, KEY, SCALES, START, assert_same
 
 WALK = jaxmc.mcmc.RandomWalk(2.0)
@@ -24,6 +25,34 @@ def test_a_stream_has_the_moments_of_the_stored_draws():
     np.testing.assert_allclose(run.mean.stderr, stored.estimate(jnp.square).stderr, rtol=0.25)
     assert np.all(np.abs(run.mean.value - SCALES**2) < 4 * run.mean.stderr)
     assert_same(run.last.state, stored.state)
+
+
+@pytest.mark.parametrize("kernel", [jaxmc.mcmc.RandomWalk(), jaxmc.ensemble.Stretch(8)])
+def test_a_stream_that_is_stopped_again_and_again_resumes(kernel, tmp_path, monkeypatch):
+    def run(num_draws=12_800, **options):
+        return jaxmc.stream(KEY, abs, GAUSSIAN, START, kernel, num_draws=num_draws, **options)
+
+    def show(self, step, total):
+        steps.append(step)
+        if len(steps) % 7 == 0 and len(steps) < 30:
+            raise InterruptedError
+
+    whole, steps, path = run(), [], tmp_path / "stream"
+    monkeypatch.setattr(progress.Progress, "show", show)
+    monkeypatch.setattr("jaxmc.storage.checkpoint._RUNNING_PER_SAVING", 0)
+    for interval in 1e-9, 1e-3, 1e-3, 1e-3:  # the shortest stops inside a window or a block
+        with pytest.raises(InterruptedError):
+            run(checkpoint=path, checkpoint_interval=interval)
+    assert steps[-1] > steps[13] > steps[6]
+    for _ in range(2):  # the second finds it finished
+        resumed = run(checkpoint=path)
+        assert_same((resumed.mean, resumed.variance), (whole.mean, whole.variance))
+        assert_same((resumed.last.draws, resumed.last.state), (whole.last.draws, whole.last.state))
+    assert jaxmc.load(path).num_steps == whole.last.num_steps
+    with pytest.raises(ValueError, match="length of the stream"):
+        run(20_000, checkpoint=path)
+    with pytest.raises(ValueError, match="length of the stream"):
+        jaxmc.sample(KEY, GAUSSIAN, START, kernel, keep=abs, checkpoint=path)
 
 
 def test_a_stream_that_has_not_mixed_warns():
