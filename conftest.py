@@ -1,6 +1,7 @@
 """Settings and fixtures shared by the tests and the doctests."""
 
 import contextlib
+import importlib.util
 import os
 from unittest import mock
 
@@ -36,6 +37,7 @@ SLOW |= {
     "run/test_hard_targets",
     "run/test_retune",
 }
+SLOW |= {f"interop/test_{name}" for name in ("modules", "pymc")}
 SLOW |= {f"run/test_{name}" for name in ("crowds", "devices", "floats", "funnels", "lanes")}
 
 
@@ -44,6 +46,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if f"{item.path.parent.name}/{item.path.stem}" in SLOW:
             item.add_marker(pytest.mark.slow)
+        if item.name.endswith(".from_pymc") and not importlib.util.find_spec("pymc"):
+            item.add_marker(pytest.mark.skip("The example needs PyMC."))
 
 
 def pytest_addoption(parser):

@@ -88,7 +88,7 @@ def refreshed(node: Any) -> Any:
     return node
 
 
-class _Function(Struct):
+class Function(Struct):
     function: Opaque = static()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -113,7 +113,7 @@ def is_array_tree(tree: PyTree) -> bool:
 
 def as_pytree_function(function: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap a function as a pytree with no leaves. A callable pytree of arrays stays as it is."""
-    return refreshed(function) if is_array_tree(function) else _Function(Opaque(function))
+    return refreshed(function) if is_array_tree(function) else Function(Opaque(function))
 
 
 def hoist(function: Callable[..., Any], *args: PyTree) -> Callable[..., Any]:

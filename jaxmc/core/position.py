@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core.constraints import Constraint
+from jaxmc.core.fixed import fix_position
 from jaxmc.core.pytree import PyTree, leaf_name
 
 
@@ -21,7 +22,7 @@ def as_position(position: PyTree, name: str = "position") -> PyTree:
             raise TypeError(f"{leaf_name(path, name)} must be numeric, but it is {leaf!r}.")
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
-    position = jax.tree.map_with_path(convert, position, is_leaf=_is_list_of_numbers)
+    position = jax.tree.map_with_path(convert, fix_position(position), is_leaf=_is_list_of_numbers)
     if not any(leaf.size for leaf in jax.tree.leaves(position)):
         raise ValueError(f"{name} holds no numbers. Pass a starting point, such as jnp.zeros(3).")
     return position

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxmc.core.bounds import is_beside_bound, is_still_inside
 from jaxmc.core.checks import check_callable
-from jaxmc.core.closures import as_pytree_function, hoist, refreshed
+from jaxmc.core.closures import hoist, refreshed
+from jaxmc.core.fixed import as_density, fix_args
 from jaxmc.core.position import leaf_constraints
 from jaxmc.core.pytree import PyTree, Struct
 from jaxmc.core.untraceable import explained
@@ -21,7 +22,8 @@ class Target(Struct):
     Args:
         logdensity: Returns a scalar. It sees constrained values and needs no Jacobian term.
         *args: Data, or parameters to differentiate by. They are pytree leaves, so new values of
-            the same shape compile nothing again.
+            the same shape compile nothing again. Leaves that are not numbers, such as the
+            activations of an Equinox module, stay fixed.
         constraints: A pytree prefix of the position that holds `jaxmc.constraints` objects. In a
             dict, a missing key means unconstrained.
 
@@ -40,7 +42,8 @@ class Target(Struct):
         self, logdensity: Callable[..., Any], *args: PyTree, constraints: PyTree = None
     ) -> None:
         check_callable("logdensity", logdensity)
-        self._set(logdensity=as_pytree_function(logdensity), args=args, constraints=constraints)
+        logdensity, args = as_density(logdensity), fix_args(args)
+        self._set(logdensity=logdensity, args=args, constraints=constraints)
 
     def __call__(self, position: PyTree) -> Array:
         """The log density at a position, which is −inf where a constraint is broken."""
@@ -108,7 +111,8 @@ def _free_logdensity(free: PyTree, target: Target) -> Array:
 def as_target(target: Any) -> Target:
     """Accept a `Target`, a log density, or a distribution that has `log_prob`."""
     if isinstance(target, Target):
-        return refreshed(target)
+        args = fix_args(target.args)
+        return refreshed(target if args is target.args else target.replace(args=args))
     if hasattr(target, "log_prob"):
         return Target(target.log_prob)
     if not callable(target):

@@ -1,16 +1,18 @@
 """JAX's errors about a user's function that it cannot transform, with their cause and remedy."""
 
+import collections
 import contextlib
+import secrets
 import traceback
 from collections.abc import Iterator
 
 import jax
 
-_NO_GRADIENT = "or use a kernel that needs no gradient, such as mcmc.Slice() or ensemble.Stretch()."
+NO_GRADIENT = "or use a kernel that needs no gradient, such as mcmc.Slice() or ensemble.Stretch()."
 _NUMPY = (
     "Your function hands a traced array to NumPy, SciPy or math, which JAX cannot follow. Use "
     "jax.numpy and jax.scipy instead, and jnp.asarray(table)[index] to index a NumPy array. Code "
-    "that cannot be rewritten can go in jax.pure_callback, with a kernel that needs no gradient."
+    "that cannot be rewritten can go in jaxmc.interop.from_numpy."
 )
 _PANDAS = (
     "Your function combines a JAX array with a pandas object, which JAX cannot follow. Pass "
@@ -23,17 +25,28 @@ _PYTHON = (
 _BY_PHRASE = {
     "does not work for lax.while_loop": (
         "Your function holds a while_loop, or a fori_loop with traced bounds, which JAX cannot "
-        f"differentiate in reverse. Make it a jax.lax.scan of fixed length, {_NO_GRADIENT}"
+        f"differentiate in reverse. Make it a jax.lax.scan of fixed length, {NO_GRADIENT}"
     ),
     "callbacks do not support": (
         "Your function holds a callback, which JAX cannot differentiate. Give it a derivative "
-        f"with jax.custom_jvp, {_NO_GRADIENT}"
+        f"with jax.custom_jvp, {NO_GRADIENT}"
     ),
     "vmap is only supported for the pure_callback": (
         "Your function is evaluated at many points at once, and holds a callback that does not say "
         "how. Pass vmap_method='sequential' to jax.pure_callback."
     ),
 }
+_relayed: collections.deque[tuple[str, BaseException]] = collections.deque(maxlen=16)
+
+
+@contextlib.contextmanager
+def relaying() -> Iterator[None]:
+    """Label an exception in a callback, of which XLA passes on only the text, for `explained`."""
+    try:
+        yield
+    except BaseException as error:
+        _relayed.append((label := f"[{secrets.token_hex(8)}]", error))
+        raise RuntimeError(f"{error!r} {label}") from error
 
 
 @contextlib.contextmanager
@@ -49,7 +62,10 @@ def explained() -> Iterator[None]:
         if isinstance(error, jax.errors.ConcretizationTypeError):
             raise TypeError(_PYTHON) from error
         raise
-    except (ValueError, NotImplementedError) as error:
+    except (ValueError, RuntimeError) as error:
+        for label, original in tuple(_relayed):
+            if label in str(error):
+                raise original from original.__cause__
         for phrase, message in _BY_PHRASE.items():
             if phrase in str(error):
                 raise ValueError(message) from error

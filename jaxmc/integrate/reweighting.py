@@ -12,6 +12,7 @@ from jaxmc.core.checks import as_count, as_key, check_callable
 from jaxmc.core.closures import as_pytree_function
 from jaxmc.core.pytree import PyTree, Struct
 from jaxmc.core.target import Target, as_target
+from jaxmc.core.untraceable import explained
 from jaxmc.exact.distribution import Distribution, as_distribution, is_spoiled
 from jaxmc.integrate.averaging import kinks, weighted
 from jaxmc.integrate.averaging.faults import report
@@ -19,6 +20,7 @@ from jaxmc.integrate.averaging.tally import Layout
 from jaxmc.integrate.averaging.weighted import ImportanceEstimate, Weighted
 
 
+@explained()
 def importance(
     key: Array,
     f: Callable[[PyTree], PyTree],

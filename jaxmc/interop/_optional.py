@@ -4,7 +4,7 @@ import importlib
 from typing import Any
 
 
-def require(name: str, caller: str) -> Any:
+def require(name: str, caller: str, extra: str | None = None) -> Any:
     """Import a library, or say which extra installs it."""
     try:
         return importlib.import_module(name)
@@ -12,5 +12,6 @@ def require(name: str, caller: str) -> Any:
         if error.name != name:
             raise
         raise ModuleNotFoundError(
-            f"{caller} needs {name}. Install it with: pip install 'jaxmc[{name}]'", name=name
+            f"{caller} needs {name}. Install it with: pip install 'jaxmc[{extra or name}]'",
+            name=name,
         ) from None

@@ -1,15 +1,18 @@
-"""Draws and their sample statistics in ArviZ's layout."""
+"""Draws, their sample statistics and their fit to the data, in ArviZ's layout."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxmc.core.pytree import named_leaves
+from jaxmc.core.pytree import PyTree, named_leaves
 from jaxmc.diagnostics.layout import as_draws, is_result
 from jaxmc.diagnostics.steps import own_field, step_flag, step_statistic
 from jaxmc.interop._optional import require
+from jaxmc.interop.checking import model_groups
+from jaxmc.interop.model_target import ModelTarget
 
 _STATISTICS = {
     "lp": "logdensity",
@@ -27,6 +30,9 @@ def to_arviz(
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
     walkers: bool = False,
+    log_likelihood: Callable[..., PyTree] | bool | None = None,
+    observed: PyTree = None,
+    predictive: PyTree = None,
 ) -> Any:
     """The draws as ArviZ's `posterior` group, and the kernel's reports as `sample_stats`.
 
@@ -35,11 +41,20 @@ def to_arviz(
     `tree_depth`, `diverging` and `reached_max_treedepth` that the kernel has. An ensemble's walkers
     are a dimension `walker`, so that ArviZ never counts them as independent chains.
 
+    For a target from NumPyro or PyMC, the posterior has the deterministic variables too, and there
+    are the groups `observed_data` and `log_likelihood`, so that `arviz.loo` works.
+
     Args:
         result: A `Result`, or an array or pytree with the leading axes (chain, draw).
         coords: The labels along each named dimension.
         dims: For some variables, the names of the axes of one draw.
         walkers: The axes of plain draws are (chain, draw, walker).
+        log_likelihood: A function, in JAX or NumPy, from a position to the log likelihood of each
+            observation: an array, which is named `y`, or a dict. Written as `f(position, *args)`,
+            it gets the target's args. Or whether to compute a model's, which is done unasked
+            up to 1 GB.
+        observed: The group `observed_data`, as an array or a dict, in place of a model's.
+        predictive: What `predict` returned at the fitted data, for `posterior_predictive`.
 
     Returns:
         An `InferenceData` with ArviZ 0.x, and an `xarray.DataTree` with ArviZ 1.x.
@@ -53,39 +68,75 @@ def to_arviz(
     chains = as_draws(result, walkers, "result")
     chains.require_concrete("to_arviz")
     walkers = result.has_walkers if is_result(result) else walkers
-    leading = ["walker"] if walkers else []
+    trees = {"posterior": chains.tree} | model_groups(result, chains, log_likelihood)
+    if observed is not None:
+        trees["observed_data"] = observed
+    if predictive is not None:
+        trees["posterior_predictive"] = as_draws(predictive, walkers, "predictive").tree
+    target = getattr(result, "target", None)
+    labels: Any = target.model.labels() if isinstance(target, ModelTarget) else ({}, {})
+    own_coords, own_dims = labels
+    coords, dims = own_coords | dict(coords or {}), dict(dims or {})
 
-    posterior, axes, dims = {}, {}, dict(dims or {})
-    for label, leaf in named_leaves(chains.tree):
-        name = label.replace("/", ".")
-        if name in posterior or name in ("chain", "draw", *leading):
-            raise ValueError(f"ArviZ cannot hold the leaf {label!r}: its name is taken. Rename it.")
-        default = [f"{name}_dim_{axis}" for axis in range(leaf.ndim - 3)]
-        given = dims.pop(label, default)
-        if isinstance(given, str) or len(given) != len(default):
-            raise ValueError(
-                f"dims[{label!r}] must list a name for each axis of one draw, whose shape is "
-                f"{leaf.shape[3:]}, but it is {given!r}."
-            )
-        posterior[name], axes[name] = leaf if walkers else leaf[:, :, 0], [*leading, *given]
-    if dims:
-        raise ValueError(f"dims names {list(dims)}, but the variables are {list(posterior)}.")
+    groups, unused = {}, set(dims)
+    for group, tree in trees.items():
+        leading = [] if group == "observed_data" else ["chain", "draw", *["walker"] * walkers]
+        if group == "log_likelihood":  # ArviZ would take each walker for other observations
+            tree = jax.tree.map(lambda x: x.reshape(len(x), -1, 1, *x.shape[3:]), tree)
+            leading = leading[:2]
+        arrays, axes = {}, {}
+        for label, leaf in named_leaves(tree, "x" if group == "posterior" else "y"):
+            name, leaf = label.replace("/", "."), np.asarray(leaf)
+            if name in arrays or name in leading:
+                raise ValueError(
+                    f"ArviZ cannot hold the leaf {label!r}: its name is taken. Rename it."
+                )
+            arrays[name] = leaf[:, :, 0] if len(leading) == 2 else leaf
+            shape = arrays[name].shape[len(leading) :]
+            given = dims.get(label, own_dims.get(label))
+            strict = label in dims and group == "posterior"
+            axes[name] = [*leading, *_axes(name, shape, given, coords, strict)]
+            unused.discard(label)
+        if arrays:
+            groups[group] = _as_dataset(arviz, arrays, coords, axes)
+    if unused:
+        raise ValueError(
+            f"dims names {sorted(unused)}, but the variables are {list(groups['posterior'])}."
+        )
 
-    groups = {"posterior": _as_dataset(arviz, posterior, coords, axes)}
-    shape = chains.num_chains, chains.num_draws
-    if is_result(result) and (statistics := _sample_statistics(result, shape)):
-        groups["sample_stats"] = _as_dataset(arviz, statistics, None, None)
+    size = chains.num_chains, chains.num_draws
+    if is_result(result) and (statistics := _sample_statistics(result, size)):
+        axes = {name: ["chain", "draw"] for name in statistics}
+        groups["sample_stats"] = _as_dataset(arviz, statistics, None, axes)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return require("xarray", "to_arviz").DataTree.from_dict(groups)
 
 
-def _as_dataset(arviz: Any, arrays: dict[str, Any], coords: Any, dims: Any) -> Any:
+def _axes(name: str, shape: tuple[int, ...], given: Any, coords: Any, strict: bool) -> list[str]:
+    """The names of a variable's own axes. A log likelihood lacks those of one observation."""
+    if isinstance(given, str) or (strict and len(given) != len(shape)):
+        raise ValueError(
+            f"dims[{name!r}] must list a name for each axis of one draw, whose shape is "
+            f"{shape}, but it is {given!r}."
+        )
+    dims: list[Any] = [*(given or ()), *[None] * len(shape)]
+
+    def fits(dim: Any, length: int) -> bool:
+        return dim is not None and (strict or dim not in coords or len(coords[dim]) == length)
+
+    return [dims[i] if fits(dims[i], n) else f"{name}_dim_{i}" for i, n in enumerate(shape)]
+
+
+def _as_dataset(arviz: Any, arrays: dict[str, Any], coords: Any, axes: dict[str, Any]) -> Any:
+    unsampled = "default_dims" if arviz.__version__.startswith("0.") else "sample_dims"
+    options: Any = {} if all(x[:1] == ["chain"] for x in axes.values()) else {unsampled: []}
+    dims = axes if options else {name: x[2:] for name, x in axes.items()}
     with warnings.catch_warnings():
         # ArviZ suspects swapped axes when there are more chains than draws.
         warnings.filterwarnings("ignore", "More chains|Found chain dimension", UserWarning)
-        attributes = {"inference_library": "jaxmc"}
-        return arviz.dict_to_dataset(arrays, coords=coords, dims=dims, attrs=attributes)
+        options["attrs"] = {"inference_library": "jaxmc"}
+        return arviz.dict_to_dataset(arrays, coords=coords, dims=dims, **options)
 
 
 def _sample_statistics(result: Any, shape: tuple[int, int]) -> dict[str, np.ndarray]:

@@ -19,6 +19,7 @@ from jaxmc.core.position import as_position
 from jaxmc.core.pytree import PyTree, Struct, is_float, select, take
 from jaxmc.core.status import Status, with_named_status
 from jaxmc.core.target import Target, as_level, as_target, hoist_target
+from jaxmc.core.untraceable import explained
 from jaxmc.mcmc.bases.adapters import adopt
 from jaxmc.mcmc.random_walk import RandomWalk
 from jaxmc.optimize.schedules import geometric
@@ -52,6 +53,7 @@ class Minimum(Struct):
     status: Array
 
 
+@explained()
 def anneal(
     key: Array,
     energy: Any,

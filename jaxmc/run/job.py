@@ -103,8 +103,8 @@ def make_job(
         keep = as_pytree_function(keep)
     if not is_array_tree(target.args):
         raise TypeError(
-            "The arguments of a Target must be arrays, numbers or pytrees of them. "
-            "Bind anything else to the log density with functools.partial."
+            "The arrays among the arguments of a Target must be JAX's or NumPy's. "
+            "Convert a pandas object with to_numpy()."
         )
 
     # The result must go on describing these data, whatever becomes of the user's arrays.

@@ -1,5 +1,6 @@
 """Where blocks of chains run: on the threads of one device, or across several devices."""
 
+import collections
 import concurrent.futures
 import contextlib
 import functools
@@ -97,7 +98,12 @@ class OneDevice:
                     results[index] = work(index)
 
         others = [threads().submit(take_turns) for _ in range(self._workers - 1)]
-        take_turns()
+        try:
+            take_turns()
+        except Exception:  # no thread may go on calling the user's code
+            collections.deque(waiting, maxlen=0)
+            concurrent.futures.wait([other for other in others if not other.cancel()])
+            raise
         for other in others:
             if not other.cancel():
                 other.result()

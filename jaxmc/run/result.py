@@ -79,9 +79,9 @@ class Result(Record):
         estimate = mean_estimate(self.replace(draws=values))
         return estimate if f is None else with_unseen_events(estimate, values, self)
 
-    def to_arviz(self) -> Any:
-        """The draws and their sample statistics for ArviZ. See `jaxmc.interop.to_arviz`."""
-        return importlib.import_module("jaxmc.interop").to_arviz(self)
+    def to_arviz(self, **options: Any) -> Any:
+        """The run for ArviZ. For its groups and the options, see `jaxmc.interop.to_arviz`."""
+        return importlib.import_module("jaxmc.interop").to_arviz(self, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `jaxmc.load` reads. It replaces an older file whole or not at all."""

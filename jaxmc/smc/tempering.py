@@ -12,6 +12,7 @@ from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.checks import as_count, as_key, as_size, check_fraction
 from jaxmc.core.pytree import PyTree, Struct, is_float, take
 from jaxmc.core.status import Status
+from jaxmc.core.untraceable import explained
 from jaxmc.exact.distribution import as_distribution, spoil
 from jaxmc.mcmc.bases.adapters import as_kernel
 from jaxmc.smc.blocks import size_of
@@ -46,6 +47,7 @@ class Tempered(Particles):
     num_steps: Array
 
 
+@explained()
 def tempered(
     key: Array,
     prior: Any,

@@ -17,7 +17,7 @@ for name in dir(jaxmc):
         getattr(jaxmc, name)
 assert not jax._src.xla_bridge._backends
 assert all(jax.config.values[name] == value for name, value in before.items())
-assert not {"matplotlib", "arviz", "numpyro"} & sys.modules.keys()
+assert not {"matplotlib", "arviz", "numpyro", "pymc", "pytensor"} & sys.modules.keys()
 
 traces = []
 draw = jax.jit(lambda key: traces.append(key) or jaxmc.estimate(key, jax.random.normal, 10))

@@ -34,7 +34,7 @@ class Observable(Struct):
     @staticmethod
     def of(f: Any, target: Target) -> "Observable":
         if not isinstance(f, Observable):
-            f = Observable(as_pytree_function(_reused(f)), (), _asks_for_more(f))
+            f = Observable(as_pytree_function(_reused(f)), (), asks_for_more(f))
         return f.replace(args=target.args) if f.takes_args else f
 
     def __call__(self, position: PyTree) -> PyTree:
@@ -43,7 +43,7 @@ class Observable(Struct):
 
 def doubt_captures(estimate: Estimate, f: Any, target: Target) -> Estimate:
     """Warn if f holds some of the float args for itself, and mark their derivative unreliable."""
-    if isinstance(f, Observable) or _asks_for_more(f):
+    if isinstance(f, Observable) or asks_for_more(f):
         return estimate
     held = list(_held_by(f, set()))
     flags = jax.tree.map(lambda arg: is_float(arg) and any(_is(arg, *x) for x in held), target.args)
@@ -83,7 +83,7 @@ def _latest_with(code: types.CodeType) -> list[Any]:
     return []
 
 
-def _asks_for_more(f: Any) -> bool:
+def asks_for_more(f: Any) -> bool:
     """Whether f needs more than a position, or names one and then takes `*args`."""
     try:
         parameters = list(inspect.signature(f).parameters.values())

@@ -1,0 +1,135 @@
+"""The PyMC bridge, against PyMC's own log density and conjugate posteriors."""
+
+import functools
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.interop import from_pymc, predict
+from tests.interop.test_checking import X, Y, assert_predictions, elpd, exact_loo, slope_given
+from tests.run.targets import KEY, assert_mean
+
+pm = pytest.importorskip("pymc")
+
+
+def line():
+    with pm.Model(coords={"day": np.arange(12) + 100}) as model:
+        x, y = pm.Data("x", X, dims="day"), pm.Data("seen", Y, dims="day")
+        mean = pm.Deterministic("mean", pm.Normal("slope") * x, dims="day")
+        pm.Normal("y", mean, observed=y, dims="day")
+    return model
+
+
+@functools.cache
+def fitted():
+    return jaxmc.sample(KEY, *from_pymc(line()))
+
+
+def many_supports():
+    with pm.Model(coords={"kind": list("abc")}) as model:
+        scale = pm.HalfNormal("scale", initval=3.0)
+        top = pm.Uniform("top", pm.Data("low", 1.0), 2 + scale)
+        pm.TruncatedNormal("below", upper=top, shape=2)
+        shares = pm.Dirichlet("shares", np.arange(1.0, 4), dims="kind")
+        effects = pm.ZeroSumNormal("effects", scale, dims="kind")
+        ordered = pm.distributions.transforms.ordered
+        means = pm.Normal("means", transform=ordered, initval=np.arange(3.0), dims="kind")
+        factor, _, _ = pm.LKJCholeskyCov("factor", n=2, eta=2, sd_dist=pm.Exponential.dist(1))
+        pm.Potential("tilt", -(top**2))
+        pm.NormalMixture("y", shares, means, observed=Y)
+        pm.MvNormal("pairs", chol=factor, observed=Y.reshape(6, 2))
+        pm.Poisson("counts", pm.math.exp(effects[pm.Data("index", [0, 2])]), observed=[1, 4])
+    return model
+
+
+@pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-9), (False, 1e-4)])
+def test_the_density_and_the_maps_equal_pymcs(x64, tolerance):
+    model, rng = many_supports(), np.random.default_rng(0)
+    point = {k: rng.normal(size=x.shape) / 2 for k, x in model.initial_point().items()}
+    free = {x.name: point[model.rvs_to_values[x].name] for x in model.free_RVs}
+    outputs = [model.logp(), *model.replace_rvs_by_values(model.free_RVs)]
+    level, *values = model.compile_fn(outputs, mode="FAST_COMPILE")(point)
+    with jax.enable_x64(x64):
+        target, start = from_pymc(model)
+        ours = jax.jit(lambda t, z: (t.unconstrained()(z), t.constrain(z)))(target, free)
+        back, outside = target.unconstrain(ours[1]), target(start | {"means": -start["means"]})
+    assert start["scale"] == 3 and outside == -np.inf
+    assert set(target.constraints) == {"scale", "shares", "effects", "means", "factor"}
+    check = functools.partial(np.testing.assert_allclose, rtol=tolerance, atol=tolerance)
+    jax.tree.map(check, (*ours, back), (level, dict(zip(free, values, strict=True)), free))
+
+
+def test_arviz_has_the_models_names_and_loo_works():
+    assert_mean(fitted(), lambda p: p["slope"], slope_given(X, Y)[0])
+    data = fitted().to_arviz()
+    assert data.posterior["mean"].dims == data.log_likelihood["y"].dims == ("chain", "draw", "day")
+    np.testing.assert_allclose(data.observed_data["y"].sel(day=103), Y[3], rtol=1e-6)
+    assert abs(elpd(data) - exact_loo()) < 0.1
+
+
+def test_the_data_have_sensitivities():
+    found = jaxmc.sensitivity(lambda p: p["slope"], fitted())
+    error = abs(found.value[0]["seen"] - X / (1 + X @ X))
+    assert np.all(error < 4 * found.stderr[0]["seen"] + 1e-4)
+
+
+def test_predictions_at_the_fitted_data_and_at_new_data():
+    same = predict(KEY, fitted())["y"]
+    assert_predictions(fitted(), same, X)
+    assert np.array_equal(same, predict(KEY, fitted())["y"])
+    new = np.array([-5.0, 8.0])
+    assert_predictions(fitted(), predict(KEY, fitted(), x=new)["y"], new)
+    with pytest.raises(ValueError, match=r"no pm\.Data named 'z'"):
+        predict(KEY, fitted(), z=new)
+
+
+def test_new_data_compile_nothing_and_leave_the_old_target_alone():
+    model = line()
+    old, start = from_pymc(model)
+    pm.set_data({"seen": Y + 1}, model)
+    new, _ = from_pymc(model)
+    assert jax.tree.structure(old) == jax.tree.structure(new)
+    np.testing.assert_allclose(old(start) - new(start), Y.sum() + 6, rtol=1e-5)
+
+
+def test_missing_values_are_sampled_and_a_count_may_set_a_shape():
+    with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
+        mean = pm.Normal("mean", shape=(pm.Data("size", np.array(2)),)).sum()
+        pm.Normal("y", mean + pm.math.ones((model["size"],)).sum(), observed=[3.0, np.nan])
+    result = jaxmc.sample(KEY, *from_pymc(model))
+    assert_mean(result, lambda p: p["y_unobserved"], 2 + 2 / 3)
+    assert np.all(result.to_arviz().posterior["y"][..., 0] == 3)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: pm.Poisson("n", 3), "'n' is discrete"),
+        (lambda: pm.Normal("y", observed=1.0), "no free"),
+        (
+            lambda: pm.Normal("y", pm.Normal("m"), observed=pm.Minibatch(Y, batch_size=2)),
+            "y is random",
+        ),
+    ],
+)
+def test_bad_models(build, message):
+    with pm.Model() as model:
+        build()
+    with pytest.raises(ValueError, match=message):
+        from_pymc(model)
+
+
+def test_no_setting_of_jax_changes():
+    program = """
+import jax, jaxmc, pymc
+with pymc.Model() as model:
+    pymc.Normal("x")
+with jax.enable_x64():
+    jaxmc.interop.from_pymc(model)
+assert not jax.config.jax_enable_x64
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
