@@ -70,6 +70,12 @@ def simulation():
     return lambda: jaxmc.estimate(KEY, simulate, 2_000_000)
 
 
+def callback():
+    logdensity = jaxmc.interop.from_numpy(lambda x: -0.5 * x @ x)
+    kernel, options = jaxmc.ensemble.Stretch(32), {"num_chains": 1, "num_warmup": 0}
+    return lambda: jaxmc.sample(KEY, logdensity, np.zeros(5), kernel, **options).draws
+
+
 def compilation():
     """A job that compiles the fit of a metric."""
     from jaxmc.adapt import metric_fit
@@ -131,6 +137,7 @@ def main():
         "logistic, 100 rows": nuts(logistic(100)),
         "logistic, 1,000 rows": nuts(logistic(1000)),
         "simulation": simulation,
+        "32 walkers in NumPy": callback,
         "fitting a metric": compilation,
         "a first call": first_call,
     }
@@ -147,6 +154,7 @@ def main():
         Shortcut.LOGARITHM: ["softmax", "logistic, 1,000 rows"],
         Shortcut.UNROLLED_RANDOM: ["simulation"],
         Shortcut.QUICK_COMPILATION: ["fitting a metric"],
+        Shortcut.DIRECT_CALLBACK: ["32 walkers in NumPy"],
     }
     rows = [
         [

@@ -22,6 +22,7 @@ class Shortcut(enum.Flag):
     LOGARITHM = enum.auto()
     UNROLLED_RANDOM = enum.auto()
     QUICK_COMPILATION = enum.auto()
+    DIRECT_CALLBACK = enum.auto()
 
 
 class Release(NamedTuple):

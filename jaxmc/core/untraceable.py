@@ -4,7 +4,8 @@ import collections
 import contextlib
 import secrets
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 
@@ -39,14 +40,17 @@ _BY_PHRASE = {
 _relayed: collections.deque[tuple[str, BaseException]] = collections.deque(maxlen=16)
 
 
-@contextlib.contextmanager
-def relaying() -> Iterator[None]:
-    """Label an exception in a callback, of which XLA passes on only the text, for `explained`."""
-    try:
-        yield
-    except BaseException as error:
-        _relayed.append((label := f"[{secrets.token_hex(8)}]", error))
-        raise RuntimeError(f"{error!r} {label}") from error
+def relaying(callback: Callable[..., Any]) -> Callable[..., Any]:
+    """Label a callback's exceptions, of which XLA passes on only the text, for `explained`."""
+
+    def labelled(*args: Any) -> Any:
+        try:
+            return callback(*args)
+        except BaseException as error:
+            _relayed.append((label := f"[{secrets.token_hex(8)}]", error))
+            raise RuntimeError(f"{error!r} {label}") from error
+
+    return labelled
 
 
 @contextlib.contextmanager

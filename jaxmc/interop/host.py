@@ -1,6 +1,7 @@
 """Log densities that run in Python, outside JAX."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._compiler import is_concrete, is_tracing
+from jaxmc._compiler import call_python, is_concrete, is_tracing
 from jaxmc.core.checks import check_callable
 from jaxmc.core.fixed import released
 from jaxmc.core.position import as_position
@@ -87,7 +88,7 @@ class _Host:
         """The log density at each row, and if asked the leaves of its gradient."""
         leaves, structure = jax.tree.flatten(rows)
         unflatten = functools.partial(jax.tree.unflatten, structure)
-        finite = np.all([np.isfinite(x).reshape(len(x), -1).all(1) for x in leaves], 0)
+        finite = np.concatenate([np.isfinite(x).reshape(len(x), -1) for x in leaves], 1).all(1)
         levels = np.full(len(finite), np.nan)
         gradients = [np.zeros(x.shape) for x in leaves if slopes]
 
@@ -95,13 +96,14 @@ class _Host:
             some = [x[wanted] for x in leaves]  # copies, which the function may overwrite
             if self.vectorized:
                 return function(unflatten(some), *args)
-            positions = list(map(unflatten, zip(*some, strict=True)))
+            is_array = leaves[0] is rows
+            positions = list(some[0] if is_array else map(unflatten, zip(*some, strict=True)))
             bound = functools.partial(_call, function, args) if args else function
             return list((map if self.pool is None else self.pool.map)(bound, positions))
 
         with _one_at_a_time:
-            if finite.any():
-                levels[finite] = self._checked_levels(at(self.logdensity, finite), finite.sum())
+            if count := np.count_nonzero(finite):
+                levels[finite] = self._checked_levels(at(self.logdensity, finite), count)
             if slopes and (inside := np.isfinite(levels)).any():
                 found = at(self.gradient, inside)
                 for stack, new in zip(gradients, self._stacked(found, structure), strict=True):
@@ -141,7 +143,7 @@ class _Density(Struct):
 
     def __call__(self, position: PyTree, *args: PyTree) -> Array:
         position = as_position(position)
-        leaves, structure = jax.tree.flatten((position, args))
+        leaves, structure = jax.tree.flatten((position, released(args)))
         count = len(jax.tree.leaves(position))
         given = [i < count or isinstance(x, jax.Array) for i, x in enumerate(leaves)]
         arrays = [x for x, flag in zip(leaves, given, strict=True) if flag]
@@ -165,18 +167,18 @@ class _Call:
         dtype = _level_type(arrays[: self.count])
         shapes = [(), *self.shapes[: self.count * slopes]]
         types = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
-        callback = relaying()(functools.partial(self.on_host, slopes, dtype))
-        return jax.pure_callback(callback, types, *arrays, vmap_method="expand_dims")
+        return call_python(relaying(functools.partial(self.on_host, slopes, dtype)), types, *arrays)
 
     def on_host(self, slopes: bool, dtype: Any, *given: Any) -> list[np.ndarray]:
         """Each `vmap` has put an axis before every array, of length 1 if it does not map it."""
-        arrays = [np.asarray(x, np.float64 if is_float(x) else None) for x in given]
+        arrays = [np.array(x, np.float64 if x.dtype.kind in "fV" else None) for x in given]
         leading = [x.shape[: x.ndim - len(s)] for x, s in zip(arrays, self.shapes, strict=True)]
-        batch, count = np.broadcast_shapes(*leading), self.count
+        batch, count = tuple(map(_broadcast_length, *leading)), self.count
 
         def rows(index: int) -> np.ndarray:
-            shape = self.shapes[index]
-            return np.broadcast_to(arrays[index], batch + shape).reshape(-1, *shape)
+            x, shape = arrays[index], self.shapes[index]
+            x = x if leading[index] == batch else np.broadcast_to(x, batch + shape)
+            return x.reshape(math.prod(batch), *shape)
 
         positions, data = list(map(rows, range(count))), range(count, len(arrays))
         if all(set(axes) <= {1} for axes in leading[count:]):
@@ -185,14 +187,14 @@ class _Call:
             stacks = [x[:, None] for x in positions] + list(map(rows, data))
             groups = list(map(list, zip(*stacks, strict=True)))
         found = [self.host.evaluate(*self._arguments(group), slopes) for group in groups]
-        stacks = list(map(np.concatenate, zip(*found, strict=True)))
+        stacks = list(map(np.concatenate, zip(*found, strict=True))) if found[1:] else found[0]
         with np.errstate(over="ignore"):
             return [x.reshape(batch + x.shape[1:]).astype(dtype) for x in stacks]
 
     def _arguments(self, arrays: list[np.ndarray]) -> tuple[PyTree, tuple[Any, ...]]:
         remaining = iter(arrays)
         leaves = [next(remaining) if x is None else x for x in self.others]
-        return released(self.structure.unflatten(leaves))
+        return self.structure.unflatten(leaves)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -226,6 +228,10 @@ def _second_derivative(call: _Call, arrays: Any, tangents: Any) -> NoReturn:
         "A log density from from_numpy has no second derivatives. Use a kernel or an estimator "
         "that needs none, such as mcmc.NUTS() or diff.Covariance()."
     )
+
+
+def _broadcast_length(*lengths: int) -> int:
+    return min(lengths) and max(lengths)
 
 
 def _level_type(leaves: Any) -> Any:

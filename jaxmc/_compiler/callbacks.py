@@ -1,0 +1,60 @@
+"""Call Python from compiled code, at less cost than `jax.pure_callback`.
+
+That makes a JAX array of each argument at each call, which takes longer than a small density does.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._compiler import versions
+from jaxmc._compiler.versions import Shortcut
+
+
+def call_python(function: Callable[..., Any], types: Sequence[Any], *arrays: Any) -> list[Array]:
+    """As `pure_callback` with `vmap_method="expand_dims"`. The function must copy what it keeps."""
+    if not versions.uses(Shortcut.DIRECT_CALLBACK):
+        return _publicly(*arrays, function=function, types=types)
+    return _primitive().bind(*arrays, function=function, types=tuple(types))
+
+
+def _publicly(*arrays: Any, function: Any, types: Any) -> list[Array]:
+    return jax.pure_callback(function, list(types), *arrays, vmap_method="expand_dims")
+
+
+@functools.cache
+def _primitive() -> Any:
+    from jax.extend.core import Primitive
+    from jax.interpreters import batching, mlir
+
+    def shapes(*arrays: Any, function: Any, types: Any) -> list[Any]:
+        return [jax.core.ShapedArray(x.shape, x.dtype) for x in types]
+
+    def batch(arrays: Any, axes: Any, function: Any, types: Any) -> Any:
+        pairs = zip(arrays, axes, strict=True)
+        arrays = [jnp.expand_dims(x, 0) if a is None else jnp.moveaxis(x, a, 0) for x, a in pairs]
+        size = next(len(x) for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+        types = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in types]
+        return call_python(function, types, *arrays), [0] * len(types)
+
+    lower_publicly = mlir.lower_fun(_publicly, multiple_results=True)
+
+    def lower_for_cpu(context: Any, *arrays: Any, function: Any, types: Any) -> Any:
+        if getattr(context.module_context.axis_context, "num_devices", None) != 1:
+            return lower_publicly(context, *arrays, function=function, types=types)
+        signature = list(arrays), context.avals_in, context.avals_out
+        options = {"has_side_effect": False, "returns_token": False}
+        return mlir.emit_python_callback(context, function, None, *signature, **options)[0]
+
+    primitive = Primitive("call_python")
+    primitive.multiple_results = True
+    primitive.def_impl(_publicly)
+    primitive.def_abstract_eval(shapes)
+    batching.primitive_batchers[primitive] = batch
+    mlir.register_lowering(primitive, lower_publicly)
+    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
+    return primitive
