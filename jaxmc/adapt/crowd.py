@@ -17,7 +17,7 @@ from jaxmc._compiler import noise
 from jaxmc.adapt import approach, forgetting, stragglers, tuner
 from jaxmc.adapt.metric_fit import squared_lengths
 from jaxmc.adapt.rules.rule import Footprint, Tuner, Window
-from jaxmc.adapt.schedule import DONE, GROWING, LAST, SURVEY, Schedule
+from jaxmc.adapt.schedule import DONE, GROWING, LAST, MANY_CHAINS, SURVEY, Schedule
 from jaxmc.adapt.warmup import Row, Shared, Warmup
 from jaxmc.core.chart import Chart
 from jaxmc.core.dual import library, nanmedian
@@ -25,7 +25,6 @@ from jaxmc.core.pytree import Struct, cast_like, take
 from jaxmc.core.target import Target
 from jaxmc.mcmc.mechanics.point import Point
 
-MANY_CHAINS = 128
 _ROWS, _LEAPS_PER_ROW = 4, 2
 _STEPS_PER_PACE = 8 / 3  # four steps of HMC make a window
 _MOST_APPROACHES, _MOST_WINDOWS, _MOST_GRADIENTS = 50, 75, 4000  # what is unsettled then, warns

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.adapt.schedule import MANY_CHAINS
 from jaxmc.core.dual import dot, library, scan_last, svd
 from jaxmc.mcmc.mechanics.metrics import DenseMetric, DiagonalMetric, LowRankMetric, Metric
 
@@ -46,15 +47,20 @@ class _Correction(NamedTuple):
     noise: Any = 0.0
     misfit: Any = 0.0
 
-    def pruned(self, size: Array) -> "_Correction":
+    def pruned(self, size: Array, num_chains: int) -> "_Correction":
         """Those that stand out of the noise, strongest first. The others become no-ops."""
         xp = library(self.stretches)
         strength = xp.abs(xp.log(self.stretches))
         dense = self.directions.shape[1] <= _LARGEST_DENSE
         floor = xp.maximum(self.noise, _WORTH_A_CORRECTION if dense else _WORTH_A_RANK)
         kept = strength > floor
-        if self.directions.shape[1] > _OUTGROWS_CACHE and len(strength):
+        if (
+            self.directions.shape[1] > _OUTGROWS_CACHE
+            and num_chains < MANY_CHAINS
+            and len(strength)
+        ):
             # Many directions then double the cost of a step, and the first one left sets the pace.
+            # A crowd is meant for an accelerator, where every rank costs the same.
             last_cheap = xp.sort(strength)[-_CHEAP_RANK]
             kept &= (strength >= last_cheap) | (last_cheap > floor + _WORTH_MANY)
         kept &= (strength < xp.inf) & (size > 1.2 * len(strength) + 2)
@@ -143,7 +149,7 @@ def fit(previous: Metric, draws: Array, gradients: Array | None, count: Array, r
             found = _correlation(x / scales, standardised(x / scales), size)
         else:
             found = _Correction(xp.zeros((0, dim), x.dtype), scales[:0])
-        return found.pruned(size)
+        return found.pruned(size, len(draws))
 
     def refine(scales: Array) -> tuple[Array, tuple[Array, _Correction]]:
         assert g is not None

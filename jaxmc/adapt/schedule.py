@@ -9,6 +9,7 @@ from jaxmc.core.dual import library
 from jaxmc.core.pytree import Struct
 
 SURVEY, GROWING, LAST, DONE = range(4)
+MANY_CHAINS = 128  # a crowd, which has a warm-up of its own
 
 # In steps of NUTS. A kernel's pace scales them.
 _FIRST_WINDOW = 10  # short, since its steps under a rough metric are the costliest

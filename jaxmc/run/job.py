@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc._compiler import is_concrete, noise
-from jaxmc.adapt.crowd import MANY_CHAINS
 from jaxmc.adapt.plan import Plan
+from jaxmc.adapt.schedule import MANY_CHAINS
 from jaxmc.core.checks import as_count, as_key, check_callable
 from jaxmc.core.closures import as_pytree_function, is_array_tree
 from jaxmc.core.kernel import Kernel

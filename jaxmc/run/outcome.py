@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxmc._compiler import is_concrete
 from jaxmc.adapt import rules
-from jaxmc.adapt.crowd import MANY_CHAINS
 from jaxmc.adapt.report import WarmupReport, find_roles
+from jaxmc.adapt.schedule import MANY_CHAINS
 from jaxmc.core.checks import check_memory
 from jaxmc.core.pytree import PyTree, num_bytes
 from jaxmc.mcmc.bases.adapters import unwrap
