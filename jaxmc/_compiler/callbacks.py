@@ -47,7 +47,7 @@ def _primitive() -> Any:
         if getattr(context.module_context.axis_context, "num_devices", None) != 1:
             return lower_publicly(context, *arrays, function=function, types=types)
         signature = list(arrays), context.avals_in, context.avals_out
-        options = {"has_side_effect": False, "returns_token": False}
+        options: Any = {"has_side_effect": False, "returns_token": False}
         return mlir.emit_python_callback(context, function, None, *signature, **options)[0]
 
     primitive = Primitive("call_python")

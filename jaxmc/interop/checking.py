@@ -12,7 +12,7 @@ from jaxmc.core.pytree import PyTree, take
 from jaxmc.diagnostics.layout import Draws
 from jaxmc.diff.support.arguments import asks_for_more
 from jaxmc.interop.enumeration import NoPointwiseError
-from jaxmc.interop.model_target import ModelTarget, latent_rows
+from jaxmc.interop.model_target import latent_rows
 from jaxmc.interop.rows import map_rows, map_rows_anyhow, row_bytes
 
 _MOST_UNASKED = 2**30  # bytes in a group
@@ -20,16 +20,17 @@ _MOST_UNASKED = 2**30  # bytes in a group
 
 def model_groups(result: Any, chains: Draws, log_likelihood: Any) -> dict[str, PyTree]:
     """ArviZ's groups. All but the observed data have the leading axes (chain, draw, walker)."""
-    target, rows, groups = getattr(result, "target", None), chains.pool(), {}
+    target: Any = getattr(result, "target", None)
+    rows, groups = chains.pool(), {}
     shape = chains.num_chains, chains.num_draws, chains.num_walkers
     count = shape[0] * shape[1] * shape[2]
-    latent = latent_rows(target, rows) if isinstance(target, ModelTarget) else None
+    latent = latent_rows(result, rows)
 
     def by_draw(values: PyTree) -> PyTree:
         return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), values)
 
     def of_model(method: Any, what: str, asked: bool = False) -> PyTree:
-        function = functools.partial(method, data=target.args)  # type: ignore[union-attr]
+        function = functools.partial(method, data=target.args)
         try:
             size = count * row_bytes(function, latent)
             if asked or size <= _MOST_UNASKED:
@@ -41,11 +42,11 @@ def model_groups(result: Any, chains: Draws, log_likelihood: Any) -> dict[str, P
         return {}
 
     if latent is not None:
-        model = target.model  # type: ignore[union-attr]
+        model = target.model
         if latent.keys() == rows.keys():
             derived = of_model(model.derived, "the deterministic variables")
             groups["posterior"] = chains.tree | derived
-        groups["observed_data"] = model.observed(take(latent, 0), target.args)  # type: ignore[union-attr]
+        groups["observed_data"] = model.observed(take(latent, 0), target.args)
         if log_likelihood in (None, True):
             what = "the log likelihood"
             groups["log_likelihood"] = of_model(model.pointwise, what, bool(log_likelihood))

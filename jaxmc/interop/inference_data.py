@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc.core.pytree import PyTree, named_leaves
-from jaxmc.diagnostics.layout import as_draws, is_result
+from jaxmc.diagnostics.layout import as_arrays, as_draws, is_result
 from jaxmc.diagnostics.steps import own_field, step_flag, step_statistic
 from jaxmc.interop._optional import require
 from jaxmc.interop.checking import model_groups
@@ -70,7 +70,7 @@ def to_arviz(
     walkers = result.has_walkers if is_result(result) else walkers
     trees = {"posterior": chains.tree} | model_groups(result, chains, log_likelihood)
     if observed is not None:
-        trees["observed_data"] = observed
+        trees["observed_data"] = as_arrays(observed, "observed")
     if predictive is not None:
         trees["posterior_predictive"] = as_draws(predictive, walkers, "predictive").tree
     target = getattr(result, "target", None)

@@ -95,12 +95,15 @@ def target_and_start(
     return target, usable_start(target, start)
 
 
-def latent_rows(target: ModelTarget, rows: PyTree) -> Position | None:
-    """The latent variables among some draws, unless `keep` left any out."""
-    names = getattr(target.logdensity, "names", None)
-    if names is None or not isinstance(rows, dict) or not rows.keys() >= set(names):
+def latent_rows(result: Any, rows: PyTree) -> Position | None:
+    """A model's latent variables among a result's pooled draws, unless `keep` left any out."""
+    target = getattr(result, "target", None)
+    if not (isinstance(target, ModelTarget) and isinstance(rows, dict)):
         return None
-    return {name: rows[name] for name in names}
+    lead = 1 + result.has_walkers
+    shapes = {name: x.shape[lead:] for name, x in result.state.position.items()}
+    whole = all(name in rows and jnp.shape(rows[name])[1:] == x for name, x in shapes.items())
+    return {name: rows[name] for name in shapes} if whole else None
 
 
 class _LogJoint(Struct):

@@ -96,6 +96,7 @@ class _Model(Struct):
     function: Opaque = static()
     structure: Any = static()
     fixed: tuple[Opaque | None, ...] = static()
+    kinds: tuple[type, ...] = static()  # of the arguments that are not fixed
     discrete: tuple[str, ...] = static(default=())
 
     def __call__(self, *data: PyTree, key: Any = 0) -> Any:
@@ -158,16 +159,17 @@ class _Model(Struct):
         return {}, {}
 
     def predict(self, key: Array, rows: Position, data: Data, args: Any, kwargs: Any) -> Position:
-        new, new_data = (
-            _bind(self.function.value, args, kwargs, ()) if args or kwargs else (self, data)
-        )
+        is_new = bool(args or kwargs)
+        bound = _bind(self.function.value, args, kwargs, self.kinds) if is_new else (self, data)
+        new, (data, new_data) = bound[0], jax.tree.map(jnp.asarray, (data, bound[1]))
 
         def simulate(key: Array, position: Position) -> Position:
             first, second, third = jax.random.split(key, 3)
             if self.discrete:
                 position = position | enumeration.draw_shared(first, self.given(position, data))
             trace = new.trace(position, new_data, second)
-            _check_sizes(trace, position)
+            if is_new:
+                _check_sizes(self.trace(position, data), trace, set(position))
             drawn = {k: site["value"] for k, site in trace.items() if enumeration.is_latent(site)}
             for index, (name, site) in enumerate(enumeration.observations(trace).items()):
                 drawn[name] = _replicate(jax.random.fold_in(third, index), site)
@@ -188,14 +190,12 @@ def _replicate(key: Array, site: dict[str, Any]) -> Array:
     return law.expand(batch).sample(key)
 
 
-def _check_sizes(trace: dict[str, Any], position: Position) -> None:
-    for name in position.keys() & trace.keys():
-        if (wanted := trace[name]["fn"].shape()) != (fitted := jnp.shape(position[name])):
-            if len(wanted) != len(fitted):  # as with a sample_shape
-                continue
+def _check_sizes(fitted: dict[str, Any], new: dict[str, Any], names: set[str]) -> None:
+    for name in names & new.keys():
+        if (before := fitted[name]["fn"].shape()) != (now := new[name]["fn"].shape()):
             raise ValueError(
-                f"The site {name!r} was fitted with the shape {fitted}, and the new data give it "
-                f"{wanted}. Give the effects of new groups a site of their own."
+                f"The site {name!r} was fitted with the shape {before}, and the new data give it "
+                f"{now}. Give the effects of new groups a site of their own."
             )
 
 
@@ -240,7 +240,7 @@ def _bind(model: Any, args: Any, kwargs: Any, kinds: tuple[type, ...]) -> tuple[
     leaves, structure = jax.tree.flatten((args, kwargs))
     fixed = tuple(None if is_data(leaf) else Opaque(leaf) for leaf in leaves)
     args, kwargs = jax.tree.map(lambda leaf: leaf if is_data(leaf) else None, (args, kwargs))
-    return _Model(Opaque(model), structure, fixed), (*args, kwargs) if kwargs else args
+    return _Model(Opaque(model), structure, fixed, kinds), (*args, kwargs) if kwargs else args
 
 
 @jax.jit

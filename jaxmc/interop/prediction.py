@@ -48,7 +48,7 @@ def predict(key: Array, result: Any, /, *args: Any, **kwargs: Any) -> PyTree:
     shape = (chains.num_chains, chains.num_draws, *[chains.num_walkers] * result.has_walkers)
     rows = chains.pool()
     if isinstance(target, ModelTarget):
-        if (latent := latent_rows(target, rows)) is None:
+        if (latent := latent_rows(result, rows)) is None:
             raise ValueError(
                 "predict needs the draws of every latent variable, and keep left some out. "
                 "Sample without keep, or with keep=target.sites."

@@ -162,10 +162,24 @@ def test_a_hidden_markov_chain_is_summed_out():
     target, position = from_numpyro(model, y)
     assert list(position) == ["gap"]
     np.testing.assert_allclose(target({"gap": 1.5}), exact + stats.norm.logpdf(1.5), rtol=1e-5)
-    result = fitted().replace(target=target, draws={"gap": fitted().draws["slope"]})
+    result = jaxmc.sample(KEY, target, position, **WALK | {"num_warmup": 50})
     with pytest.warns(UserWarning, match="inside scan"):
         assert not hasattr(result.to_arviz(), "log_likelihood")
     assert predict(KEY, result)["y"].shape == (4, 2000, 5)
+
+
+def test_new_data_must_keep_the_fitted_groups():
+    def model(groups, size):
+        with numpyro.plate("groups", size):
+            effects = numpyro.sample("effects", dist.Normal())
+        numpyro.sample("y", dist.Normal(effects[groups]), obs=jnp.zeros(len(groups)))
+
+    result = jaxmc.sample(KEY, *from_numpyro(model, np.array([0, 1]), 2), **WALK)
+    assert predict(KEY, result, np.array([1, 1, 0]), 2)["y"].shape == (4, 2000, 3)
+    with pytest.raises(ValueError, match="'effects' was fitted"):
+        predict(KEY, result, np.array([2]), 3)
+    part = result.replace(draws={"effects": result.draws["effects"][..., :1]})
+    assert not hasattr(part.to_arviz(), "log_likelihood")
 
 
 def test_a_support_that_a_discrete_site_moves_is_refused():
