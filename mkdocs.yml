@@ -31,6 +31,8 @@ nav:
   - Start:
       - index.md
       - choosing.md
+      - interop.md
+      - modules.md
       - migrating.md
       - limits.md
       - benchmarks.md
@@ -60,7 +62,6 @@ nav:
       - finite-chains.md
       - generators.md
       - models.md
-      - interop.md
   - Reference:
       - api/jaxmc.md
       - api/adapt.md

@@ -1,12 +1,12 @@
 """Draw derivative_error.png: the standard error of each estimator, against the dimension."""
 
 import warnings
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+from saving import save
 
 import jaxmc
 from jaxmc import diff
@@ -42,4 +42,4 @@ axes.axhline(np.sqrt(8 / 4000), color="gray", linestyle=":", label="independent,
 axes.set_xticks(DIMENSIONS, map(str, DIMENSIONS))
 axes.set(xlabel="dimension", ylabel="standard error", title="d E x₁²/ds = 2, from 4 × 1,000 draws")
 figure.legend(loc="outside right center", frameon=False, fontsize=9)
-figure.savefig(Path(__file__).with_suffix(".png"), dpi=90)
+save(figure, "derivative_error", dpi=90)

@@ -1,11 +1,11 @@
 """Draw funnel.png: python docs/figures/funnel.py"""
 
 import warnings
-from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from saving import save
 
 import jaxmc
 
@@ -28,4 +28,4 @@ for ax, (title, draws) in zip(axes, panels.items(), strict=True):
     ax.set(title=title, xlabel="x[1]", xlim=(-20, 20), ylim=(-11, 11))
 axes[0].set(ylabel="x[0], the log variance")
 axes[2].set(xlabel="z[1]", xlim=(-5, 5))
-figure.savefig(Path(__file__).with_suffix(".png"), dpi=90)
+save(figure, "funnel", dpi=90)
