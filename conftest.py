@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import os
+import warnings
 from unittest import mock
 
 # Idle OpenBLAS threads spin, which would halve the speed of parallel test workers.
@@ -57,6 +58,10 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--untested-jax"):
         versions.TESTED.clear()
+    # ArviZ 0.x writes a file at its first import of the day, and two workers would race for it.
+    if not hasattr(config, "workerinput"):
+        with contextlib.suppress(ImportError), warnings.catch_warnings(action="ignore"):
+            importlib.import_module("arviz")
 
 
 @pytest.fixture(autouse=True)
