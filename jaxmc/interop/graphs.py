@@ -1,7 +1,9 @@
 """PyTensor's graphs as JAX functions."""
 
 import concurrent.futures
+import functools
 import importlib
+import math
 import sys
 import warnings
 from collections.abc import Mapping
@@ -10,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy import special
 
 _BACKEND = "pytensor.link.jax.dispatch"
 
@@ -62,6 +65,21 @@ class Graph:
         )
 
 
+def erfcx(x: Array) -> Array:
+    """exp(x²)·erfc(x), by its asymptotic series where that is exact to rounding."""
+    x = jnp.asarray(x, jnp.result_type(x, float))
+    edge = 20 if x.dtype == jnp.float64 else 5
+    near, far = jnp.where(x < edge, x, 0), jnp.where(x < edge, edge, x)
+    # It stops short of overflow, which would spoil the gradient even in a branch that is not taken.
+    near = jnp.maximum(near, -0.98 * math.log(jnp.finfo(x.dtype).max) ** 0.5)
+    series = jnp.ones_like(x)
+    for odd in range(15, 0, -2):
+        series = 1 - odd * series / (2 * far**2)
+    direct = jnp.exp(near**2) * special.erfc(near)
+    return jnp.where(x < edge, direct, series / far / math.sqrt(math.pi))
+
+
+@functools.cache
 def _import_backend() -> Any:
     """Its import turns x64 on, which is for the user to decide."""
     if _BACKEND not in sys.modules:
@@ -70,4 +88,8 @@ def _import_backend() -> Any:
             x64 = thread.submit(lambda: jax.config.jax_enable_x64).result()
         importlib.import_module(_BACKEND)
         jax.config.update("jax_enable_x64", x64)
+    if not hasattr(special, "erfcx"):  # JAX 0.10 lacks it, and PyMC's normal CDF needs it
+        from pytensor.scalar import Erfcx
+
+        sys.modules[_BACKEND].jax_funcify.register(Erfcx, lambda op, **_: erfcx)
     return sys.modules[_BACKEND]

@@ -7,9 +7,11 @@ import sys
 import jax
 import numpy as np
 import pytest
+from scipy import special
 
 import jaxmc
 from jaxmc.interop import from_pymc, predict
+from jaxmc.interop.graphs import erfcx
 from tests.interop.test_checking import X, Y, assert_predictions, elpd, exact_loo, slope_given
 from tests.run.targets import KEY, assert_mean
 
@@ -61,6 +63,13 @@ def test_the_density_and_the_maps_equal_pymcs(x64, tolerance):
     assert set(target.constraints) == {"scale", "shares", "effects", "means", "factor"}
     check = functools.partial(np.testing.assert_allclose, rtol=tolerance, atol=tolerance)
     jax.tree.map(check, (*ours, back), (level, dict(zip(free, values, strict=True)), free))
+
+
+@pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-12), (False, 1e-5)])
+def test_erfcx_equals_scipys(x64, tolerance):
+    x = np.array([-4, 0, 0.5, 4.9, 5.1, 19.9, 20.1, 1e6])
+    with jax.enable_x64(x64):
+        np.testing.assert_allclose(erfcx(x), special.erfcx(x), rtol=tolerance)
 
 
 def test_arviz_has_the_models_names_and_loo_works():
