@@ -44,9 +44,10 @@ class Model(Protocol):
 
 
 class ModelTarget(Target):
-    """A target that knows the model that it came from."""
+    """A target that knows the model that it came from, and whether any support moves."""
 
     model: Any
+    moves: bool = static(default=False)
 
     @property
     def sites(self) -> Callable[..., Position]:
@@ -61,21 +62,17 @@ class ModelTarget(Target):
         return Target.unconstrain(self._frozen_at(position), position)
 
     def _constrain(self, free: Position) -> tuple[Position, Any]:
-        if not self._moves:
+        if not self.moves:
             return super()._constrain(free)
         return self._frozen_at(self.model.constrain(free, self.args))._constrain(free)
 
     def _is_beside_bound(self, position: Position) -> Array:
         return Target._is_beside_bound(self._frozen_at(position), position)
 
-    @property
-    def _moves(self) -> bool:
-        return bool(getattr(self.logdensity, "moving", ()))
-
     def _frozen_at(self, position: Position) -> Target:
         # A support depends on earlier variables alone, so the Jacobian is triangular, and its
         # determinant is that with the supports held still.
-        if not self._moves:
+        if not self.moves:
             return self
         return Target(self.logdensity, constraints=self.model.supports(position, self.args))
 
@@ -91,7 +88,9 @@ def target_and_start(
     moving = tuple(name for name in start if name not in fixed)
     constraints = {name: support for name, support in fixed.items() if support is not None}
     density = _LogJoint(model, tuple(start), moving)
-    target = kind(density, data, constraints if moving else constraints or None, model)
+    target = kind(
+        density, data, constraints if moving else constraints or None, model, bool(moving)
+    )
     return target, usable_start(target, start)
 
 

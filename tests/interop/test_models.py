@@ -108,6 +108,14 @@ def subsampled():
         numpyro.sample("x", dist.Normal())
 
 
+def test_supports_still_move_when_the_log_density_is_wrapped():
+    """As it is for a model that closes over a traced value."""
+    target, position = interop.from_numpyro(moving_supports, Y)
+    wrapped = target.replace(logdensity=jax.tree_util.Partial(target.logdensity))
+    free = jax.tree.map(jnp.ones_like, position)
+    jax.tree.map(np.testing.assert_allclose, wrapped.constrain(free), target.constrain(free))
+
+
 @pytest.mark.parametrize(
     ("example", "message"),
     [
