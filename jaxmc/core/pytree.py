@@ -122,6 +122,11 @@ def concatenate(trees: Sequence[T]) -> T:
     return jax.tree.map(join, *trees)
 
 
+def stack(trees: Sequence[T]) -> T:
+    """Join concrete pytrees of one structure along a new leading axis, in NumPy."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
 def zeros_like(shapes: T, leading: tuple[int, ...] = ()) -> T:
     """Zeros for a pytree of arrays or array shapes, with further axes in front."""
     return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), shapes)

@@ -14,7 +14,7 @@ from jaxmc.core.errors import warn_if
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.frozen import Integrand
 from jaxmc.core.pooled import evaluate, pool
-from jaxmc.core.pytree import PyTree, Struct, is_float
+from jaxmc.core.pytree import PyTree, Struct, is_float, stack
 from jaxmc.core.status import Status
 from jaxmc.core.target import Target
 from jaxmc.diagnostics import jumps
@@ -57,10 +57,10 @@ def influence(f: Any, result: Result, check: bool, transports: bool) -> Estimate
         columns = _centred(leaf).reshape(len(leaf), -1).T
         entries = np.arange(first, first + len(columns), dtype=np.int32)
         if is_concrete(columns, scores):
-            stack = jax.tree.map(lambda *rows: np.stack(rows), *map(covariance, columns, entries))
+            found = stack(list(map(covariance, columns, entries)))
         else:
-            stack = lax.map(lambda pair: covariance(*pair), (jnp.asarray(columns), entries))
-        return jax.tree.map(lambda x: x.reshape(leaf.shape[1:] + x.shape[1:]), stack)
+            found = lax.map(lambda pair: covariance(*pair), (jnp.asarray(columns), entries))
+        return jax.tree.map(lambda x: x.reshape(leaf.shape[1:] + x.shape[1:]), found)
 
     leaves, structure = jax.tree.flatten(values)
     firsts = np.cumsum([0, *(leaf[0].size for leaf in leaves)])

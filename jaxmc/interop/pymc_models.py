@@ -9,15 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxmc._compiler import noise
-from jaxmc.core.checks import check_memory
 from jaxmc.core.constraints import Constraint
 from jaxmc.core.position import as_position
-from jaxmc.core.pytree import Struct, num_bytes, static
+from jaxmc.core.pytree import Struct, static
 from jaxmc.interop._optional import require
 from jaxmc.interop.graphs import Graph
 from jaxmc.interop.model_target import Data, ModelTarget, Position, target_and_start
 from jaxmc.interop.pymc_translation import VALUE, Transform, Translation, translate
-from jaxmc.interop.rows import stack
+from jaxmc.interop.rows import loop_rows
 
 
 def from_pymc(model: Any) -> tuple[ModelTarget, Position]:
@@ -108,14 +107,8 @@ class _Model(Struct):
             raise TypeError(
                 "Give a PyMC model's new data by name, as in predict(key, result, x=x)."
             )
-        rows, seed = jax.device_get(rows), noise.key_words(key).tolist()
-        simulate = self.graphs.simulator(_joined({}, data), kwargs, seed)
-        count = len(next(iter(rows.values())))
-        draws = (simulate({name: x[i] for name, x in rows.items()}) for i in range(count))
-        first = next(draws)
-        size = 2 * count * num_bytes(first)
-        check_memory(f"The results for {count:,} draws", size, "Use fewer draws or less data.")
-        return stack([first, *draws])
+        seed = noise.key_words(key).tolist()
+        return loop_rows(self.graphs.simulator(_joined({}, data), kwargs, seed), rows)
 
 
 class _Support(Constraint):

@@ -151,7 +151,7 @@ def go_on(
     earlier: Result,
     num_draws: int,
     devices: Sequence[Any] | None,
-    progress: bool | None = False,
+    progress: bool | None,
 ) -> Result:
     """The next draws of a job that has got as far as `earlier`, with the counts of both."""
     result = run_eagerly(continued(job, earlier, num_draws), progress, devices)

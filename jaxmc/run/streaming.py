@@ -14,7 +14,6 @@ from jax import Array
 from jaxmc._compiler import is_tracing
 from jaxmc.core.checks import as_count, check_callable, check_positive
 from jaxmc.core.estimate import Estimate
-from jaxmc.core.kernel import find_field
 from jaxmc.core.moments import Moments
 from jaxmc.core.pytree import PyTree, Struct, num_bytes, static
 from jaxmc.core.status import graver
@@ -100,7 +99,7 @@ def stream(
     interval = math.inf if checkpoint is None else checkpoint_interval
     run = drive(functools.partial(_Streaming, job, devices), progress, checkpoint, interval)
     result, means = run.result(), run.sums.batch_means
-    trips = None if verdict.count_round_trips(result) is None else run.sums.round_trips
+    trips = None if verdict.count_round_trips(result.info) is None else run.sums.round_trips
     value, variance = jax.device_get(_pooled(run.sums.total))
     estimate = mean_estimate(means)
     with np.errstate(all="ignore"):
@@ -153,7 +152,7 @@ class _Streaming(Run):
         """With no draws, since a file's rows are for good."""
         result = self.result(on_device=False)
         draws, info = jax.tree.map(lambda x: x[:, :0], (result.draws, result.info))
-        return verdict.judge(result.replace(draws=draws, info=info), [])[0]._stored()
+        return result.replace(draws=draws, info=info)._stored()
 
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"length of the stream": self.job.lengths.num_draws}
@@ -170,7 +169,7 @@ class _Streaming(Run):
         _, total, batch, means, trips = self.sums
         batch = _merge(batch, self._moments(end - self.first_row))
         info = jax.tree.map(lambda x: x[:, : end - self.first_row], self.rows[1])
-        trips += sum(np.sum(x, dtype=float) for x in find_field(info, "round_trips")[:1])
+        trips += verdict.count_round_trips(info) or 0
         if finished_batch is not None:
             for stack, mean in zip(*map(jax.tree.leaves, (means, _mean(batch))), strict=True):
                 stack[:, finished_batch] = mean

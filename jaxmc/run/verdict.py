@@ -134,9 +134,9 @@ def from_steps(result: Record, num_draws: int, round_trips: Any) -> Iterator[Dou
             yield Doubt(rounded, _ROUNDED, (size, level.dtype))
 
 
-def count_round_trips(result: Record) -> Any:
+def count_round_trips(info: PyTree) -> Any:
     """The round trips of parallel tempering at the stored draws, or `None` for another kernel."""
-    trips = find_field(result.info, "round_trips")
+    trips = find_field(info, "round_trips")
     return _total(trips[0]) if trips else None
 
 
@@ -150,7 +150,7 @@ def split_disagreement(draws: PyTree, walkers: bool = False) -> Doubt:
 def _all_but_disagreement(result: Record) -> list[Doubt]:
     # A posterior that floats cannot resolve brings on the other faults, whose remedies are no use.
     narrow = resolution.too_narrow(result) if is_concrete(result) else None
-    steps = from_steps(result, result.num_draws, count_round_trips(result))
+    steps = from_steps(result, result.num_draws, count_round_trips(result.info))
     if narrow is not None:
         return [Doubt(True, "{}", (narrow,))]
     return [*steps, _stuck(result), *_drift(result)]
