@@ -18,6 +18,7 @@ from jaxmc.approx.problem import Problem
 from jaxmc.approx.shapes import Pairs
 from jaxmc.core.chart import Chart
 from jaxmc.core.checks import as_count, check_memory, check_positive
+from jaxmc.core.devices import entry_point
 from jaxmc.core.dual import iterate
 from jaxmc.core.pytree import PyTree, Struct, select
 from jaxmc.core.untraceable import explained
@@ -34,6 +35,7 @@ _UNSETTLED = (
 )
 
 
+@entry_point
 @explained()
 def variational(
     key: Array,

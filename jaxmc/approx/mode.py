@@ -13,6 +13,7 @@ from jaxmc.approx.normal import Mixture, Normal
 from jaxmc.approx.problem import Problem
 from jaxmc.approx.summit import curvature, find_summit, frame_of
 from jaxmc.core.checks import check_memory
+from jaxmc.core.devices import at_full_precision, entry_point
 from jaxmc.core.products import matmul
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.untraceable import explained
@@ -33,6 +34,7 @@ _SADDLE = (
 )
 
 
+@entry_point
 @explained()
 def laplace(key: Array, target: Any, position: PyTree, *, num_draws: int = 4000) -> Fit:
     """Fit N(x̂, (−∇²log π(x̂))⁻¹) at a mode x̂ of the unconstrained density, Jacobian included.
@@ -80,6 +82,7 @@ def _laplace(problem: Problem) -> Judged:
     return judge(problem, Mixture.of(normal), started, doubts)
 
 
+@at_full_precision
 def _refitted(batch_size: int, frame: Frame, flat: Array) -> tuple[Array, Array]:
     """The mode and the factor, as functions of a target near the one that the frame whitens."""
     zero, eye = jnp.zeros_like(frame.centre), jnp.eye(len(flat), dtype=frame.centre.dtype)

@@ -14,6 +14,7 @@ from jaxmc.approx.fit import Fit, Judged, announce, judge
 from jaxmc.approx.normal import Mixture, Normal
 from jaxmc.approx.problem import Problem
 from jaxmc.core.checks import as_size
+from jaxmc.core.devices import entry_point
 from jaxmc.core.dual import iterate
 from jaxmc.core.pooled import in_blocks
 from jaxmc.core.products import matmul
@@ -30,6 +31,7 @@ _SPACING = 4  # a stage is a quarter as long as the path so far, so a long path 
 _ELBO_DRAWS, _PILOT_DRAWS = 16, 32  # for each candidate, and for each path
 
 
+@entry_point
 @explained()
 def pathfinder(
     key: Array, target: Any, position: PyTree, *, num_paths: int = 4, num_draws: int = 4000

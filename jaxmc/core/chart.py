@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.devices import at_full_precision
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.core.target import Target, as_target
 from jaxmc.core.untraceable import explained
@@ -61,6 +62,7 @@ class Chart(Struct):
         return self.target.unconstrained()(self.unravel(vector))
 
     @jax.jit  # so that the target is traced and differentiated once, however often this is used
+    @at_full_precision
     def value_and_gradient(self, vector: Array) -> tuple[Array, Array]:
         """The log density of the coordinates, and its gradient."""
         with explained():

@@ -2,7 +2,6 @@
 
 import numbers
 import os
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._compiler import is_concrete
+from jaxmc.core import devices
 
 
 def as_key(key: Any) -> jax.Array:
@@ -92,36 +92,14 @@ def check_callable(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a function, not {type(value).__name__}.")
 
 
-def check_memory(what: str, size: float, remedy: str) -> None:
-    """Refuse a job whose `size`, in bytes, cannot fit in this machine's memory."""
-    if not fits_in_memory(size):
+def check_memory(what: str, size: float, remedy: str, *, host: bool = False) -> None:
+    """Refuse arrays of `size` bytes that the working device cannot hold, or NumPy if `host`."""
+    if size > 2**28 and size > (limit := devices.host_memory() if host else devices.memory()):
+        holder = "this machine" if host or devices.on_cpu() else "the device"
         raise ValueError(
-            f"{what} would take {size / 1e9:,.1f} GB, and this machine has "
-            f"{_memory_size() / 1e9:,.1f} GB. {remedy}"
+            f"{what} would take {size / 1e9:,.1f} GB, and {holder} has "
+            f"{limit / 1e9:,.1f} GB. {remedy}"
         )
-
-
-def fits_in_memory(size: float) -> bool:
-    return size <= 2**28 or size <= _memory_size()
-
-
-def _memory_size() -> float:
-    if not hasattr(os, "sysconf"):
-        return np.inf
-    size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    container_limit = Path("/sys/fs/cgroup/memory.max")
-    if container_limit.exists() and (text := container_limit.read_text().strip()).isdigit():
-        return min(size, int(text))
-    return size
-
-
-def as_devices(devices: Any) -> list[Any]:
-    listed = list(np.ravel(np.asarray(devices, dtype=object)))
-    if not listed or not all(isinstance(device, jax.Device) for device in listed):
-        raise TypeError(f"devices must be a sequence such as jax.devices(), not {devices!r}.")
-    if len(set(listed)) < len(listed):
-        raise ValueError("devices lists a device twice. Give each once.")
-    return listed
 
 
 def num_cores() -> int:

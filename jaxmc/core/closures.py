@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmc._compiler import convert_closure, is_tracing
 from jaxmc.core.captures import Path, Snapshot, differences, snapshot
+from jaxmc.core.devices import full_precision
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.core.untraceable import explained
 
@@ -36,7 +37,7 @@ class Opaque:
     def running(self) -> Iterator[Any]:
         """A context in which to run the object's code."""
         before = snapshot(self.value) if is_tracing() else None
-        with explained():
+        with explained(), full_precision():
             yield self.value
         if before is not None:
             self._scratch |= differences(before, snapshot(self.value))

@@ -1,6 +1,7 @@
 """The kernel protocol: one step of one chain, and a declaration of what warm-up should tune."""
 
 import dataclasses
+import inspect
 from typing import Any, Self
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmc.core.checks import as_key
+from jaxmc.core.devices import at_full_precision
 from jaxmc.core.pytree import PyTree, Struct
 
 
@@ -58,6 +60,13 @@ class Kernel(Struct):
     theirs in `parts` too. Warm-up then tunes each. If a step may skip parts, `info.ran` holds a
     flag for each.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # These run a user's functions, and a user's own loop calls them past every entry point.
+        for name in "init", "step", "refresh", "draw_noise", "apply_noise", "propose":
+            if inspect.isfunction(method := vars(cls).get(name)):
+                setattr(cls, name, at_full_precision(method))
 
     def init(self, key: Array, target: Any, position: PyTree) -> Any:
         """The state of a chain that stands at `position`."""

@@ -10,6 +10,7 @@ from jax import Array
 from jaxmc.core.bounds import is_beside_bound, is_still_inside
 from jaxmc.core.checks import check_callable
 from jaxmc.core.closures import hoist, refreshed
+from jaxmc.core.devices import at_full_precision
 from jaxmc.core.fixed import as_density, fix_args
 from jaxmc.core.position import leaf_constraints
 from jaxmc.core.pytree import PyTree, Struct
@@ -59,6 +60,7 @@ class Target(Struct):
         """The position that has the given unconstrained coordinates."""
         return self._constrain(free)[0]
 
+    @at_full_precision
     def unconstrain(self, position: PyTree) -> PyTree:
         """The unconstrained coordinates of a position, in a pytree of the same structure."""
         leaves = [x if c is None else c.unconstrain(x) for x, c in self._pair(position)]
@@ -76,10 +78,12 @@ class Target(Struct):
         """The same, for looking at a start."""
         return self._drawn(key)
 
+    @at_full_precision
     def _evaluate(self, position: PyTree) -> Array:
         with explained():
             return as_level("The log density", self.logdensity(position, *self.args))
 
+    @at_full_precision
     def _constrain(self, free: PyTree) -> tuple[PyTree, Any]:
         pairs = [(v, 0) if c is None else c.constrain(v) for v, c in self._pair(free)]
         position = jax.tree.unflatten(jax.tree.structure(free), [value for value, _ in pairs])

@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import check_fraction
+from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree
 from jaxmc.density.steps import passing, window
@@ -25,6 +26,7 @@ _LEVELS = np.array([0.002, 0.01, 0.03, *np.linspace(0.08, 0.92, 13), 0.97, 0.99,
 _WOODRUFF_WIDTH = 1.96
 
 
+@entry_point
 def ecdf(
     draws: Any, x: Any, *, log_weights: Any = None, independent: bool = False, walkers: bool = False
 ) -> Estimate:
@@ -61,6 +63,7 @@ def ecdf(
     return as_estimate(chains, *_apply(statistic, chains, x, log_weights, independent))
 
 
+@entry_point
 def ecdf_band(
     draws: Any,
     x: Any,
@@ -108,6 +111,7 @@ def ecdf_band(
     return _apply(statistic, as_draws(draws, walkers), x, log_weights, independent)
 
 
+@entry_point
 def quantile(
     draws: Any,
     probability: Any,

@@ -14,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import as_key, as_size, check_positive
 from jaxmc.core.closures import as_pytree_function
+from jaxmc.core.devices import entry_point
 from jaxmc.core.products import matmul
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.density.bandwidth import effective_count, plug_in_rule
@@ -56,6 +57,7 @@ class KDE(Struct):
         """The kernel's standard deviation along each coordinate."""
         return jnp.linalg.norm(self.factor, axis=-1)
 
+    @entry_point
     def log_prob(self, x: PyTree) -> Array:
         """The log density at one point, or at many stacked along any leading axes."""
         leaves, structure = jax.tree.flatten(as_arrays(x, "x"))
@@ -72,6 +74,7 @@ class KDE(Struct):
         """The density at one point, or at many."""
         return jnp.exp(self.log_prob(x))
 
+    @entry_point
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> PyTree:
         """One draw like one of the points, or independent draws along axes of the given shape."""
         if sizes := np.ravel(shape).tolist():
@@ -87,6 +90,7 @@ class KDE(Struct):
         return self.structure.unflatten(map(jnp.reshape, pieces, self.shapes))
 
 
+@entry_point
 def kde(
     points: Any,
     *,

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxmc.core.checks import as_count, check_fraction
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, take
 from jaxmc.diagnostics import layout
 from jaxmc.diagnostics.arrays import AnyArray, namespace, normal_scores
 from jaxmc.diagnostics.layout import Draws
 
 
+@entry_point
 def rhat(draws: Any, *, walkers: bool = False) -> PyTree:
     """The rank-normalised split R-hat of each parameter. Trust a run only below about 1.01.
 
@@ -36,6 +38,7 @@ def rhat(draws: Any, *, walkers: bool = False) -> PyTree:
     return layout.as_draws(draws, walkers).map(lambda x: layout.where_meaningful(x, rank_rhat(x)))
 
 
+@entry_point
 def nested_rhat(draws: Any, num_superchains: int, *, walkers: bool = False) -> PyTree:
     """R-hat for many short chains, down to one draw each.
 
@@ -68,6 +71,7 @@ def nested_rhat(draws: Any, num_superchains: int, *, walkers: bool = False) -> P
     return chains.map(statistic)
 
 
+@entry_point
 def nested_rhat_threshold(
     draws: Any,
     num_superchains: int,

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import as_count, check_callable
+from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree, take
 from jaxmc.diagnostics import precision
@@ -21,6 +22,7 @@ from jaxmc.diagnostics.precision import MIN_DRAWS
 _MIN_BATCH_TIMES = 3
 
 
+@entry_point
 def batch_means(draws: Any, num_batches: int = 20, *, walkers: bool = False) -> Estimate:
     """The mean of the draws, with an error from the means of B long batches: sd(means)/√B.
 
@@ -60,6 +62,7 @@ def batch_means(draws: Any, num_batches: int = 20, *, walkers: bool = False) -> 
     return _check_length(estimate, chains, count, length)
 
 
+@entry_point
 def subsample(
     statistic: Callable[[PyTree], PyTree],
     draws: Any,
@@ -121,6 +124,7 @@ def subsample(
     return _check_length(estimate, chains, count, length)
 
 
+@entry_point
 def thinned_mean(draws: Any, *, walkers: bool = False) -> Estimate:
     """The mean of draws so far apart that they are nearly independent, with the error sd/√n.
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc.core.checks import as_count
+from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree
 from jaxmc.diagnostics.arrays import AnyArray, autocovariance, first_true, namespace
@@ -18,6 +19,7 @@ _MIN_TIMES = 50
 _SIGNIFICANCE = 4
 
 
+@entry_point
 def autocorrelation(draws: Any, max_lag: int | None = None, *, walkers: bool = False) -> PyTree:
     """The autocorrelation function ρₜ = cₜ/c₀ of each parameter, by FFT.
 
@@ -47,6 +49,7 @@ def autocorrelation(draws: Any, max_lag: int | None = None, *, walkers: bool = F
     return chains.map_curve(lambda x: scale * where_meaningful(x, _correlation(x)[:, : last + 1]))
 
 
+@entry_point
 def integrated_time(draws: Any, *, walkers: bool = False) -> Estimate:
     """The integrated autocorrelation time τ = 1 + 2(ρ₁ + ρ₂ + …), with its own error.
 
@@ -75,6 +78,7 @@ def integrated_time(draws: Any, *, walkers: bool = False) -> Estimate:
     return _time_estimate(as_draws(draws, walkers), _integrated, "integrated")
 
 
+@entry_point
 def exponential_time(draws: Any, *, walkers: bool = False) -> Estimate:
     """The time τ in which the tail of the autocorrelation decays: |ρₜ| ∼ exp(−t/τ).
 

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.core.devices import entry_point
 from jaxmc.diagnostics.arrays import AnyArray, as_float, namespace
 from jaxmc.diagnostics.layout import as_draws, is_result
 from jaxmc.diagnostics.steps import step_statistic
 
 
+@entry_point
 def bfmi(energy: Any, *, walkers: bool = False) -> AnyArray:
     """The energy Bayesian fraction of missing information of each chain (Betancourt, 2016).
 

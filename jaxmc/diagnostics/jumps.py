@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._compiler import is_tracing
 from jaxmc.core.closures import hoist
+from jaxmc.core.devices import at_full_precision
 from jaxmc.core.errors import warn_if
 from jaxmc.core.frozen import Density, Integrand
 from jaxmc.core.moments import flatten
@@ -62,6 +63,7 @@ def _wire(test: Test | None, message: str, subject: PyTree, evidence: PyTree) ->
 
 
 @functools.partial(_wire.defjvp, symbolic_zeros=True)
+@at_full_precision
 def _wire_jvp(test: Any, message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     leaves = jax.tree.leaves(tangents[0])
     moving = tuple(map(is_moving, leaves))

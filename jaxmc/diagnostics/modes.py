@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree
 from jaxmc.diagnostics.agreement import rank_rhat
 from jaxmc.diagnostics.layout import as_draws, flatten, pooled, where_meaningful
@@ -42,6 +43,7 @@ class Mixing:
     warnings: tuple[str, ...]
 
 
+@entry_point
 def check_mixing(draws: Any, *, walkers: bool = False) -> Mixing:
     """Look for separate modes and bottlenecks in chains that had dispersed starts.
 

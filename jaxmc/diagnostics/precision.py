@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc._compiler import is_concrete
+from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree
@@ -21,6 +22,7 @@ MIN_DRAWS = 10
 ENOUGH_SHORT_CHAINS = 32  # their means then give an ESS to within a quarter
 
 
+@entry_point
 def ess(
     draws: Any, kind: Literal["bulk", "tail", "mean"] = "bulk", *, walkers: bool = False
 ) -> PyTree:
@@ -55,6 +57,7 @@ def ess(
     )
 
 
+@entry_point
 def mcse(draws: Any, *, walkers: bool = False) -> PyTree:
     """The Monte Carlo standard error of each parameter's mean: sd/√`ess(draws, "mean")`.
 
@@ -72,6 +75,7 @@ def mcse(draws: Any, *, walkers: bool = False) -> PyTree:
     return layout.as_draws(draws, walkers).map(lambda x: mean_and_error(x)[1])
 
 
+@entry_point
 def mean_estimate(draws: Any, *, walkers: bool = False) -> Estimate:
     """The mean of the draws, with an error that allows for autocorrelation.
 

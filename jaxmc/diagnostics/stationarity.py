@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn
 from jaxmc.core.pytree import PyTree, Struct
 from jaxmc.diagnostics import layout
@@ -35,6 +36,7 @@ class Stationarity(Struct):
     pvalue: PyTree
 
 
+@entry_point
 def stationarity_test(draws: Any, *, first: float = 0.5, walkers: bool = False) -> Stationarity:
     """A two-sample Kolmogorov-Smirnov test of the start of the chains against their last half.
 
@@ -81,6 +83,7 @@ def stationarity_test(draws: Any, *, first: float = 0.5, walkers: bool = False) 
     return Stationarity(*chains.map(statistic))
 
 
+@entry_point
 def burn_in(draws: Any, *, walkers: bool = False) -> int:
     """A suggested number of draws to discard from the start of every chain.
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.core.devices import entry_point
 from jaxmc.diagnostics.agreement import rank_rhat
 from jaxmc.diagnostics.arrays import normal_scores, sorted_quantile
 from jaxmc.diagnostics.layout import as_draws, flatten, pooled, where_meaningful
@@ -163,6 +164,7 @@ class Summary:
         return f"{stop - start:,} rows are not shown: {', '.join(facts)}."
 
 
+@entry_point
 def summary(draws: Any, *, walkers: bool = False) -> Summary:
     """Means, quantiles and diagnostics of every parameter, in one pass over the draws.
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import check_log_weights, check_positive
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import Struct
 
 
@@ -29,6 +30,7 @@ class SmoothedWeights(Struct):
     reliable: Array
 
 
+@entry_point
 def weight_ess(log_weights: Any) -> Array:
     """The effective size (∑w)²/∑w² of a weighted sample (Kong 1992).
 
@@ -46,6 +48,7 @@ def weight_ess(log_weights: Any) -> Array:
     return _effective_size(as_log_weights(log_weights))
 
 
+@entry_point
 def pareto_smooth(log_weights: Any, *, relative_ess: float = 1.0) -> SmoothedWeights:
     """Replace the largest weights by the quantiles of a generalised Pareto law fitted to them.
 

@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxmc.core.checks import as_key, check_callable
+from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.target import Target, as_target
@@ -18,6 +19,7 @@ from jaxmc.diff.transport import Transport
 from jaxmc.run import Result
 
 
+@entry_point
 def expectation(
     key: Array,
     f: Callable[[PyTree], PyTree],
@@ -65,6 +67,7 @@ def expectation(
     return estimator.expectation(Observable.of(f, target), target, request)
 
 
+@entry_point
 def derivative(
     key: Array,
     f: Callable[[PyTree], PyTree],
@@ -94,6 +97,7 @@ def derivative(
     return doubt_captures(slope, f, target) if estimator.check else slope
 
 
+@entry_point
 def sensitivity(
     f: Callable[[PyTree], PyTree],
     result: Result,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.core.checks import check_callable
+from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn_if
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.frozen import Density, Integrand
@@ -68,6 +69,7 @@ def average(f: Any, target: Target, result: Result, check: bool) -> PyTree:
     return _average(values, levels, lax.stop_gradient(levels), factor)
 
 
+@entry_point
 def reweight(
     f: Callable[[PyTree], PyTree], target: Any, result: Result, *, check: bool = True
 ) -> PyTree:
@@ -103,6 +105,7 @@ def reweight(
     return _average(evaluate(integrand, draws), levels, reference, factor)
 
 
+@entry_point
 def log_normalizer(target: Any, result: Result, *, check: bool = True) -> Array:
     """log Z of `target`, less that of the run's target: log mean(π(xᵢ)/π₀(xᵢ)).
 

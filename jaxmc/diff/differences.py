@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.checks import as_count, as_key
+from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import SamplingWarning, warn_if
 from jaxmc.core.pytree import PyTree, Struct
 from jaxmc.diff.support.doubts import anywhere, describe, doubt
@@ -20,6 +21,7 @@ from jaxmc.integrate import Average, estimate
 _FALSE_ALARM = 1e-4  # the chance that `check_pathwise` faults a sound simulation
 
 
+@entry_point
 def finite_difference(
     key: Array,
     simulate: Callable[[Array, PyTree], PyTree],
@@ -97,6 +99,7 @@ class PathwiseCheck(Struct):
     gap: Average
 
 
+@entry_point
 def check_pathwise(
     key: Array,
     simulate: Callable[[Array, PyTree], PyTree],

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import check_memory
+from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn_if
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.frozen import Integrand
@@ -83,6 +84,7 @@ def influence(f: Any, result: Result, check: bool, transports: bool) -> Estimate
     )
 
 
+@entry_point
 def log_normalizer_gradient(result: Result, *, check: bool = True) -> Estimate:
     """The gradient of log Z in `result.target.args`, which is E ∂log π/∂args.
 

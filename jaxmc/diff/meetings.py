@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.checks import as_count, as_key, check_callable, check_memory
 from jaxmc.core.closures import as_pytree_function, is_array_tree
+from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn_if
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.frozen import as_real
@@ -68,6 +69,7 @@ class UnbiasedEstimate(Estimate):
     meetings: Meetings = dataclasses.field(kw_only=True)
 
 
+@entry_point
 def meeting_times(
     key: Array,
     target: Any,
@@ -103,6 +105,7 @@ def meeting_times(
     return _couple(key, None, target, start, kernel, n, _clock(lag, 0, 1, max_steps))[1]
 
 
+@entry_point
 def unbiased(
     key: Array,
     f: Callable[[PyTree], PyTree],

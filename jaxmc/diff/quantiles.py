@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 
 from jaxmc.core.checks import check_callable, check_fraction
+from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn_if
 from jaxmc.core.frozen import Integrand
 from jaxmc.core.pooled import evaluate
@@ -26,6 +27,7 @@ _NEWTON_STEPS = 2  # which make three derivatives right
 _VISITS_TO_AN_ATOM = 4  # a rejected step repeats a value too, but within one visit
 
 
+@entry_point
 def quantile(
     f: Callable[[PyTree], PyTree],
     probability: Any,

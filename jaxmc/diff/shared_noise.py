@@ -7,11 +7,13 @@ import jax
 from jax import Array
 
 from jaxmc.core.checks import as_count, as_key
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.target import as_target
 from jaxmc.run import Result, sample
 
 
+@entry_point
 def common_chains(
     key: Array,
     targets: Sequence[Any],

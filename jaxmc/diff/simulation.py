@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxmc.core.checks import as_count, as_key, check_callable
 from jaxmc.core.closures import as_pytree_function
+from jaxmc.core.devices import entry_point
 from jaxmc.core.frozen import as_real
 from jaxmc.core.products import tensordot
 from jaxmc.core.pytree import PyTree, Struct, named_leaves
@@ -21,6 +22,7 @@ from jaxmc.integrate import Average, estimate
 _FEWEST_TO_JUDGE = 100  # draws, for the test that the score has mean zero
 
 
+@entry_point
 def pathwise(
     key: Array, simulate: Callable[[Array, PyTree], PyTree], params: PyTree, n: int
 ) -> Average:
@@ -78,6 +80,7 @@ def require_floats(values: PyTree, name: str, alternative: str) -> None:
             )
 
 
+@entry_point
 def score_function(
     key: Array,
     f: Callable[[PyTree, PyTree], PyTree],
@@ -121,6 +124,7 @@ def score_function(
     return _by_score(key, simulate, params, n, causes)
 
 
+@entry_point
 def hybrid(
     key: Array, simulate: Callable[[Array, PyTree], tuple[PyTree, Array]], params: PyTree, n: int
 ) -> Average:

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._compiler import is_tracing
 from jaxmc.core.closures import hoist
+from jaxmc.core.devices import at_full_precision
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pooled import example, in_blocks
 from jaxmc.core.pytree import PyTree
@@ -70,6 +71,7 @@ def _transported(mean: PyTree, target: Target, evidence: Any) -> PyTree:
 
 
 @functools.partial(_transported.defjvp, symbolic_zeros=True)
+@at_full_precision
 def _transported_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     (mean, target, evidence), slope = primals, tangents[0]
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[1])) if is_moving(t)}

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxmc._compiler import is_concrete, is_tracing
 from jaxmc.core.checks import check_memory, check_positive
+from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.status import Status
@@ -50,6 +51,7 @@ class Cubature(Estimate):
     weights: Any = None
 
 
+@entry_point
 def bayesian_cubature(
     f: Any, points: Any, law: Law, kernel: Callable[..., Any], *, fit: bool = True
 ) -> Cubature:

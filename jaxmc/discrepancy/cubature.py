@@ -7,6 +7,7 @@ from typing import Any
 from jax import Array
 
 from jaxmc.core.checks import check_positive
+from jaxmc.core.devices import entry_point
 from jaxmc.diagnostics.points import as_matrix, float_type
 from jaxmc.discrepancy.distance import as_point_weights, discrepancy
 from jaxmc.discrepancy.kernels import as_kernel
@@ -14,6 +15,7 @@ from jaxmc.discrepancy.laws import Law, as_law
 from jaxmc.discrepancy.pairs import precisely
 
 
+@entry_point
 def worst_case_error(
     points: Any, law: Law, kernel: Callable[..., Any], *, weights: Any = None, norm: Any = 1.0
 ) -> Array:
@@ -43,6 +45,7 @@ def worst_case_error(
     return norm * precisely(discrepancy, dtype, *arguments, squared=False, unbiased=False)
 
 
+@entry_point
 def average_case_error(
     points: Any,
     law: Law,

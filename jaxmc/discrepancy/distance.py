@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import as_count
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import named_leaves
 from jaxmc.diagnostics.arrays import AnyArray, as_float, namespace
 from jaxmc.diagnostics.points import as_matrix, as_sample, float_type
@@ -19,6 +20,7 @@ from jaxmc.discrepancy.laws import Law, Uniform, as_law
 from jaxmc.discrepancy.pairs import pair_sum, precisely, root
 
 
+@entry_point
 def mmd(
     points: Any,
     other: Any,
@@ -52,6 +54,7 @@ def mmd(
     return _between(points, other, kernel, weights, other_weights, squared=False)
 
 
+@entry_point
 def mmd_squared(
     points: Any,
     other: Any,
@@ -83,6 +86,7 @@ def mmd_squared(
     return _between(points, other, kernel, weights, other_weights, squared=True, unbiased=unbiased)
 
 
+@entry_point
 def centered(points: Any, weights: Any = None, *, coordinate_weights: Any = 1.0) -> Array:
     """The centred discrepancy D of points in the unit cube (Hickernell, 1998).
 
@@ -103,6 +107,7 @@ def centered(points: Any, weights: Any = None, *, coordinate_weights: Any = 1.0)
     return mmd(points, Uniform(), Centered(coordinate_weights), weights=weights)
 
 
+@entry_point
 def expected(law: Law, kernel: Callable[..., Any], dim: int, n: int) -> Array:
     """The root mean square of `mmd` between a law and n independent points from it.
 

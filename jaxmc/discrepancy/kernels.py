@@ -11,6 +11,7 @@ from jax import Array
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import check_callable, check_positive
 from jaxmc.core.closures import as_pytree_function
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import Struct, static
 from jaxmc.diagnostics.arrays import as_float, namespace
 from jaxmc.diagnostics.points import as_matrix
@@ -114,6 +115,7 @@ class Centered(Struct):
         )
 
 
+@entry_point
 def median_distance(points: Any) -> Any:
     """The median distance between distinct points, the usual choice of a length scale.
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._compiler import is_concrete, is_tracing
+from jaxmc.core import devices
 from jaxmc.core.products import matmul
 
 _MAX_TILE = 512
@@ -107,7 +108,7 @@ def precisely(function: Callable[..., Any], dtype: Any, *args: Any, **options: A
     A squared discrepancy is a small difference of terms near one, so float32 loses all that lies
     below about 1e-7. Accelerators keep the given type, since float64 is slow or absent there.
     """
-    if is_tracing() or not is_concrete(args) or jax.default_backend() != "cpu":
+    if is_tracing() or not is_concrete(args) or not devices.on_cpu():
         return function(*_cast(args, dtype), **options)
     with jax.enable_x64(True):
         result = function(*_cast(args, np.float64), **options)

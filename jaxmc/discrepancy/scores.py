@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import as_count, as_key, check_memory
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, Struct
 from jaxmc.core.target import Target, as_target
 from jaxmc.diagnostics.layout import as_draws, is_result
@@ -41,6 +42,7 @@ class SteinTest(Struct):
     pvalue: Array
 
 
+@entry_point
 def stein(
     points: Any, target: Any, kernel: Callable[..., Any] | None = None, *, weights: Any = None
 ) -> Array:
@@ -68,6 +70,7 @@ def stein(
     return _stein(points, target, kernel, weights, squared=False, unbiased=False)
 
 
+@entry_point
 def stein_squared(
     points: Any,
     target: Any,
@@ -96,6 +99,7 @@ def stein_squared(
     return _stein(points, target, kernel, weights, squared=True, unbiased=unbiased)
 
 
+@entry_point
 def stein_test(
     key: Array,
     points: Any,

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._compiler import is_concrete, noise
+from jaxmc.core import devices
 from jaxmc.core.checks import as_count, as_key, check_memory
 from jaxmc.core.guard import forbid_derivative
 from jaxmc.core.kernel import Kernel, Tuning
@@ -185,7 +186,7 @@ class ParallelTempering(Kernel):
         keys = noise.fold_in(key, 1 + jnp.arange(len(self.betas)))
         rows = (self.parts[0], keys, self.betas, *stacks)
         # In a batch every replica waits for the longest inner loop, and a CPU gains nothing.
-        return lax.map(call, rows) if jax.default_backend() == "cpu" else jax.vmap(call)(rows)
+        return lax.map(call, rows) if devices.on_cpu() else jax.vmap(call)(rows)
 
     def _renew(self, key: Array, target: Target, replicas: PyTree) -> tuple[PyTree, Array, Array]:
         """Draw the replica at β = 0 exactly if we can. Return all, with their log π and V."""

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmc._compiler import is_concrete, is_tracing, noise
 from jaxmc.core.checks import as_count
+from jaxmc.core.devices import at_full_precision
 from jaxmc.core.pytree import PyTree, select, static
 from jaxmc.exact._search import first_true
 from jaxmc.exact.distribution import Distribution, as_function, float_type, spoil
@@ -44,6 +45,7 @@ class DiscreteInversion(Univariate):
 
     _failure = "cdf returned NaN, or stayed below the uniform number for 2**30 outcomes."
 
+    @at_full_precision
     def __init__(
         self,
         cdf: Callable[..., Any],
@@ -105,6 +107,7 @@ class SequentialSearch(Distribution):
         "Normalise log_prob, raise max_steps, or give the CDF to DiscreteInversion."
     )
 
+    @at_full_precision
     def __init__(
         self,
         log_prob: Callable[..., Any],

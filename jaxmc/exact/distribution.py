@@ -13,6 +13,7 @@ from jax import Array
 from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.checks import as_count, as_key, check_callable, check_memory
 from jaxmc.core.closures import Opaque, as_pytree_function, is_array_tree, refreshed, running
+from jaxmc.core.devices import entry_point
 from jaxmc.core.position import as_position
 from jaxmc.core.pytree import PyTree, Struct, is_float, named_leaves, num_bytes, static
 
@@ -34,6 +35,7 @@ class Distribution(Struct):
 
     _failure = "Check that the parameters are in range and that no function returns NaN."
 
+    @entry_point
     def sample(self, key: Array, shape: int | Shape = ()) -> PyTree:
         """One draw, or independent draws along leading axes of the given shape."""
         key = as_key(key)
@@ -44,6 +46,7 @@ class Distribution(Struct):
             raise ValueError(f"A draw from {type(self).__name__} failed. {self._failure}")
         return draws
 
+    @entry_point
     def log_prob(self, x: PyTree) -> Array:
         """The log density or log mass at a point, or at each point along leading axes."""
         return _log_prob(refreshed(self), as_position(x, "x"))

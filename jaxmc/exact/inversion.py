@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._compiler import is_tracing
+from jaxmc.core.devices import at_full_precision
 from jaxmc.core.pytree import PyTree, is_float
 from jaxmc.exact._search import increasing_root, slope
 from jaxmc.exact.distribution import as_function, event, float_type, spoil
@@ -44,6 +45,7 @@ class Inversion(Univariate):
     args: tuple[PyTree, ...]
     logdensity: Callable[..., Any] | None
 
+    @at_full_precision
     def __init__(
         self,
         quantile: Callable[..., Any],
@@ -121,6 +123,7 @@ class NumericalInversion(Univariate):
 
     _failure = "cdf must be finite and rise from 0 to 1 between low and high."
 
+    @at_full_precision
     def __init__(
         self,
         cdf: Callable[..., Any],

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxmc._compiler import is_concrete, is_tracing, noise
 from jaxmc.core.checks import as_count, as_key
+from jaxmc.core.devices import at_full_precision, entry_point
 from jaxmc.core.errors import warn
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.guard import forbid_derivative
@@ -41,6 +42,7 @@ class Accepted(Struct):
     status: Array
 
 
+@entry_point
 def accept_reject(
     key: Array,
     target: Any,
@@ -112,6 +114,7 @@ class AcceptReject(Distribution):
         "jaxmc.exact.accept_reject tells which."
     )
 
+    @at_full_precision
     def __init__(
         self,
         target: Any,

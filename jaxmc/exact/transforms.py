@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxmc._compiler import is_concrete, is_tracing
+from jaxmc.core.devices import at_full_precision, entry_point
 from jaxmc.core.products import matmul
 from jaxmc.core.pytree import PyTree, is_float, select
 from jaxmc.exact.distribution import (
@@ -29,6 +30,7 @@ from jaxmc.exact.distribution import (
 class _Image(Distribution):
     base: Distribution
 
+    @entry_point
     def log_prob(self, x: PyTree) -> Array:
         singular = self.base._is_singular()
         if is_concrete(singular) and singular:
@@ -88,6 +90,7 @@ class Transformed(_Image):
     args: tuple[PyTree, ...]
     inverse: Callable[..., Any] | None
 
+    @at_full_precision
     def __init__(
         self,
         base: Any,
@@ -170,6 +173,7 @@ class Affine(_Image):
             raise ValueError("scale and shift must be finite.")
         self._set(base=base, scale=scale, shift=shift)
 
+    @entry_point
     def log_prob(self, x: PyTree) -> Array:
         if is_concrete(self.scale) and not _is_one_to_one(np.asarray(self.scale)):
             raise ValueError(

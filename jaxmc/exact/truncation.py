@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._compiler import is_tracing
+from jaxmc.core.devices import at_full_precision
 from jaxmc.core.pytree import is_float
 from jaxmc.exact.distribution import Distribution, as_distribution, event, float_type, spoil, unwrap
 from jaxmc.exact.inversion import NumericalInversion
@@ -44,6 +45,7 @@ class Truncated(Univariate):
 
     _failure = "Check that the interval has a probability that the CDF of base can resolve."
 
+    @at_full_precision
     def __init__(self, base: Any, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> None:
         law = as_distribution("base", base)
         if not (hasattr(base, "cdf") and hasattr(base, "icdf")) or event(law).shape != ():

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._compiler import is_concrete, noise
+from jaxmc.core.devices import entry_point
 from jaxmc.exact.distribution import Distribution, float_type, spoil
 
 MASS_TOLERANCE = 1e-4
@@ -18,10 +19,12 @@ MASS_TOLERANCE = 1e-4
 class Univariate(Distribution):
     """A law on the line that is drawn by inversion. Its methods have NumPyro's names."""
 
+    @entry_point
     def cdf(self, x: ArrayLike) -> Array:
         """P(X ≤ x), elementwise."""
         return _elementwise(self, jnp.asarray(x), "_cdf")
 
+    @entry_point
     def icdf(self, u: ArrayLike) -> Array:
         """The least x with P(X ≤ x) ≥ u, elementwise. It turns stratified or quasi-random
         uniforms into draws. A u of 0 or 1 is moved just inside, so that x is finite."""

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmc._compiler import noise
 from jaxmc.core.checks import as_count, as_key
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.integrate.averaging.allocation import run_allocated
 from jaxmc.integrate.averaging.average import Average
@@ -19,6 +20,7 @@ from jaxmc.integrate.averaging.stream import as_mesh
 from jaxmc.integrate.designs import Antithetic, Design, Independent
 
 
+@entry_point
 def unit_cube(
     key: Array,
     f: Callable[[Array], PyTree],

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc.core.checks import check_callable
 from jaxmc.core.closures import as_pytree_function
+from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.products import einsum
 from jaxmc.core.pytree import PyTree
@@ -18,6 +19,7 @@ from jaxmc.integrate.averaging.average import safe_sqrt
 from jaxmc.integrate.averaging.faults import Finding, report, status_of
 
 
+@entry_point
 def delta_method(g: Callable[[PyTree], PyTree], estimate: Estimate) -> Estimate:
     """g(value), with the variance J·C·Jᵀ, where J is g's Jacobian and C the value's covariance.
 

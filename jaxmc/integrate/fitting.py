@@ -11,6 +11,7 @@ from jax.scipy.special import logsumexp
 
 from jaxmc.core.checks import as_count, as_key, check_callable
 from jaxmc.core.closures import Opaque, as_pytree_function
+from jaxmc.core.devices import entry_point
 from jaxmc.core.position import as_floats
 from jaxmc.core.pytree import PyTree, Struct, select
 from jaxmc.core.status import with_named_status
@@ -39,6 +40,7 @@ class ProposalFit(Struct):
     status: Array
 
 
+@entry_point
 def fit_proposal(
     key: Array,
     f: Callable[[PyTree], PyTree],

@@ -11,6 +11,7 @@ from jax import Array
 from jaxmc._compiler import noise
 from jaxmc.core.checks import as_count, as_key, check_callable, check_positive
 from jaxmc.core.closures import as_pytree_function
+from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.products import matmul
 from jaxmc.core.pytree import PyTree, Struct
@@ -39,6 +40,7 @@ class TwoLevelEstimate(Estimate):
     coefficient: Any = None
 
 
+@entry_point
 def two_level(
     key: Array,
     simulate: Callable[[Array], PyTree],

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmc._compiler import noise
 from jaxmc.core.checks import as_count, as_key
+from jaxmc.core.devices import entry_point
 from jaxmc.core.position import as_position
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.exact.distribution import as_function
@@ -20,6 +21,7 @@ from jaxmc.integrate.averaging.tally import Layout
 from jaxmc.integrate.averaging.weighted import ImportanceEstimate, Weighted
 
 
+@entry_point
 def stopped_process(
     key: Array,
     f: Callable[[PyTree], PyTree],

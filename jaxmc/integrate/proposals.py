@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import check_callable, check_fraction
 from jaxmc.core.closures import as_pytree_function
+from jaxmc.core.devices import at_full_precision, entry_point
 from jaxmc.core.pytree import Struct, select
 from jaxmc.exact import Distribution, Mixture
 from jaxmc.exact.distribution import as_distribution, as_function
@@ -63,6 +64,7 @@ class Tilt(Struct):
         self._set(cumulant=as_pytree_function(self.cumulant), theta=_as_floats(self.theta))
 
     @classmethod
+    @entry_point
     def to_mean(cls, cumulant: Callable[[Array], Array], mean: Any) -> Self:
         """The tilt with ∇K(θ) = mean, which makes an event at `mean` typical.
 
@@ -73,6 +75,7 @@ class Tilt(Struct):
         return cls(cumulant, _solved(theta, f"has the mean {mean}. It must be inside the support"))
 
     @classmethod
+    @entry_point
     def conjugate(cls, cumulant: Callable[[Array], Array]) -> Self:
         """The tilt with K(θ) = 0 and θ ≠ 0, which reverses a walk's drift (Siegmund 1976).
 
@@ -84,10 +87,12 @@ class Tilt(Struct):
         return cls(cumulant, _solved(theta, "is conjugate. Steps need a drift, and both signs"))
 
     @property
+    @at_full_precision
     def mean(self) -> Array:
         """The mean ∇K(θ) of the tilted law."""
         return jax.grad(self.cumulant)(self.theta)
 
+    @entry_point
     def log_weight(self, x: Array) -> Array:
         """log p(x)/p_θ(x) = K(θ) − θ·x, for one draw."""
         if jnp.shape(x) != self.theta.shape:
@@ -97,6 +102,7 @@ class Tilt(Struct):
             )
         return self.cumulant(self.theta) - jnp.sum(self.theta * x)
 
+    @entry_point
     def proposal(self, base: Any, sample: Callable[[Array, Array], Array]) -> Distribution:
         """The tilted law, given the distribution `base` and `sample(key, theta)`."""
         return _Tilted(self, as_distribution("base", base), as_function("sample", sample))

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmc.core.checks import as_count, as_key, check_callable
 from jaxmc.core.closures import as_pytree_function
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, Struct
 from jaxmc.core.target import Target, as_target
 from jaxmc.core.untraceable import explained
@@ -20,6 +21,7 @@ from jaxmc.integrate.averaging.tally import Layout
 from jaxmc.integrate.averaging.weighted import ImportanceEstimate, Weighted
 
 
+@entry_point
 @explained()
 def importance(
     key: Array,

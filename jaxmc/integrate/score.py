@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxmc.core.chart import Chart
 from jaxmc.core.checks import check_callable, check_memory
 from jaxmc.core.closures import as_pytree_function
+from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.moments import Moments
 from jaxmc.core.products import matmul
@@ -26,6 +27,7 @@ from jaxmc.integrate.averaging.faults import Finding, report, status_of
 from jaxmc.integrate.averaging.tally import Layout
 
 
+@entry_point
 def score_control(
     f: Callable[[PyTree], PyTree],
     draws: Any,

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxmc._compiler import noise
 from jaxmc.core.checks import as_count, as_key
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, Struct
 from jaxmc.integrate.averaging.average import Average
 from jaxmc.integrate.averaging.blocks import Index, for_each_key
@@ -15,6 +16,7 @@ from jaxmc.integrate.averaging.rounds import as_tolerance, prepare, run
 from jaxmc.integrate.averaging.stream import as_mesh
 
 
+@entry_point
 def estimate(
     key: Array,
     simulate: Callable[[Array], PyTree],

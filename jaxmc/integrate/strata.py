@@ -11,6 +11,7 @@ from jax import Array
 from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.checks import as_count, as_key, check_callable, check_positive
 from jaxmc.core.closures import as_pytree_function
+from jaxmc.core.devices import entry_point
 from jaxmc.core.position import as_position
 from jaxmc.core.pytree import PyTree, Struct
 from jaxmc.integrate.averaging.allocation import as_allocation, run_allocated
@@ -21,6 +22,7 @@ from jaxmc.integrate.averaging.rounds import prepare
 from jaxmc.integrate.averaging.stream import as_mesh
 
 
+@entry_point
 def stratified(
     key: Array,
     simulate: Callable[[Array, Array], PyTree],

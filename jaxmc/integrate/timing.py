@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmc._compiler import is_tracing
 from jaxmc.core.checks import as_count, as_key, check_callable
+from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree, Struct
 
@@ -29,6 +30,7 @@ class Efficiency(Struct):
     variance_time: PyTree
 
 
+@entry_point
 def efficiency(key: Array, method: Callable[[Array], Estimate], *, num_runs: int = 3) -> Efficiency:
     """Time a method, and multiply by its variance (Glynn and Whitt 1992).
 

@@ -11,6 +11,7 @@ from jax import Array
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import as_count, as_key, check_callable, check_positive
 from jaxmc.core.closures import as_pytree_function
+from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree, Struct
 from jaxmc.core.status import Status
@@ -19,6 +20,7 @@ from jaxmc.integrate.averaging.faults import Finding, report, status_of
 from jaxmc.integrate.simulation import estimate
 
 
+@entry_point
 def union_size(
     key: Array,
     sample: Callable[[Array, Array], PyTree],

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, named_leaves
 from jaxmc.diagnostics.layout import as_arrays, as_draws, is_result
 from jaxmc.diagnostics.steps import own_field, step_flag, step_statistic
@@ -24,6 +25,7 @@ _STATISTICS = {
 _FLAGS = {"diverging": "divergent", "reached_max_treedepth": "saturated"}
 
 
+@entry_point
 def to_arviz(
     result: Any,
     *,

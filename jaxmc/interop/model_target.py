@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmc.core.closures import refreshed
 from jaxmc.core.constraints import Constraint
+from jaxmc.core.devices import at_full_precision
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.core.target import Target
 from jaxmc.interop.starts import usable_start
@@ -58,6 +59,7 @@ class ModelTarget(Target):
         """
         return _Sites(refreshed(self.model), self.args)
 
+    @at_full_precision
     def unconstrain(self, position: Position) -> Position:
         return Target.unconstrain(self._frozen_at(position), position)
 

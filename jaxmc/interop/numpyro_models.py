@@ -13,6 +13,7 @@ from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import check_callable
 from jaxmc.core.closures import Opaque
 from jaxmc.core.constraints import Constraint
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.interop import enumeration
 from jaxmc.interop._optional import require
@@ -20,6 +21,7 @@ from jaxmc.interop.model_target import Data, ModelTarget, Position, target_and_s
 from jaxmc.interop.rows import map_rows
 
 
+@entry_point
 def from_numpyro(
     model: Callable[..., Any], /, *args: Any, **kwargs: Any
 ) -> tuple["NumPyroTarget", Position]:

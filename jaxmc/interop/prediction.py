@@ -6,6 +6,7 @@ import jax
 from jax import Array
 
 from jaxmc.core.checks import as_key
+from jaxmc.core.devices import entry_point
 from jaxmc.core.fixed import released
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.untraceable import explained
@@ -14,6 +15,7 @@ from jaxmc.interop.model_target import ModelTarget, latent_rows
 from jaxmc.interop.rows import map_rows
 
 
+@entry_point
 def predict(key: Array, result: Any, /, *args: Any, **kwargs: Any) -> PyTree:
     """A posterior predictive draw for each draw of a result, at the fitted data or at new ones.
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmc._compiler import noise
 from jaxmc.core.constraints import Constraint
+from jaxmc.core.devices import entry_point
 from jaxmc.core.position import as_position
 from jaxmc.core.pytree import Struct, static
 from jaxmc.interop._optional import require
@@ -19,6 +20,7 @@ from jaxmc.interop.pymc_translation import VALUE, Transform, Translation, transl
 from jaxmc.interop.rows import loop_rows
 
 
+@entry_point
 def from_pymc(model: Any) -> tuple[ModelTarget, Position]:
     """The posterior of a PyMC model as a target, and a position to start from.
 

@@ -32,7 +32,7 @@ def loop_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """Apply any function along the leading axis, by a loop in Python."""
     rows, count = jax.device_get(rows), len(jax.tree.leaves(rows)[0])
     first = jax.tree.map(np.asarray, function(take(rows, 0)))
-    _check_size(count, 2 * num_bytes(first))  # stacking copies them
+    _check_size(count, 2 * num_bytes(first), host=True)  # stacking copies them
     return stack([first, *(function(take(rows, i)) for i in range(1, count))])
 
 
@@ -43,5 +43,7 @@ def map_rows_anyhow(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTre
     return loop_rows(function, rows)
 
 
-def _check_size(count: int, size: int) -> None:
-    check_memory(f"The results for {count:,} draws", count * size, "Use fewer draws or less data.")
+def _check_size(count: int, size: int, host: bool = False) -> None:
+    check_memory(
+        f"The results for {count:,} draws", count * size, "Use fewer draws or less data.", host=host
+    )

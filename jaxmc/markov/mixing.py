@@ -34,7 +34,9 @@ def total_variation(
         array([0.5  , 0.25 , 0.125])
     """
     matrix, num_steps = as_matrix(matrix), as_count("num_steps", num_steps, 0)
-    check_memory("The distances", 8 * num_steps, "Lower num_steps, or use convergence_time.")
+    check_memory(
+        "The distances", 8 * num_steps, "Lower num_steps, or use convergence_time.", host=True
+    )
     laws, limit = _starts(start, len(matrix)), stationary(matrix)
     distances = np.empty(num_steps + 1)
     for time in range(num_steps + 1):
@@ -156,7 +158,7 @@ def autocorrelation(matrix: ArrayLike, values: ArrayLike, max_lag: int) -> np.nd
     """
     max_lag = as_count("max_lag", max_lag, 0)
     matrix, law, scores, shape = _standardize(matrix, values)
-    check_memory("The correlations", 8 * max_lag * scores.shape[1], "Lower max_lag.")
+    check_memory("The correlations", 8 * max_lag * scores.shape[1], "Lower max_lag.", host=True)
     correlations, expected = np.empty((max_lag + 1, scores.shape[1])), scores
     for lag in range(max_lag + 1):
         correlations[lag] = law @ (scores * expected)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import as_key, check_callable, check_positive
 from jaxmc.core.closures import as_pytree_function
+from jaxmc.core.devices import at_full_precision
 from jaxmc.core.pytree import Struct, static
 
 Edges = Sequence[tuple[Hashable, Hashable]]
@@ -134,6 +135,7 @@ class ShortestPath(Struct):
         """One draw of the shortest time."""
         return self(jax.random.uniform(as_key(key), (self.dim,)))
 
+    @at_full_precision
     def times(self, u: Array) -> Array:
         """The edge times at a point of the unit cube."""
         u = jnp.asarray(self._graph.per_edge("u", u))

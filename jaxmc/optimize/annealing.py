@@ -12,6 +12,7 @@ from jaxmc._compiler import call_loop, is_concrete, is_tracing, noise
 from jaxmc.adapt import rules, tuner
 from jaxmc.adapt.plan import Plan
 from jaxmc.core.checks import as_key, as_size, check_callable, check_positive
+from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn
 from jaxmc.core.guard import forbid_derivative
 from jaxmc.core.kernel import find_field
@@ -53,6 +54,7 @@ class Minimum(Struct):
     status: Array
 
 
+@entry_point
 @explained()
 def anneal(
     key: Array,

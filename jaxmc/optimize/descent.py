@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.checks import as_key, as_size
+from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn_if
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.moments import Moments
@@ -44,6 +45,7 @@ class Descent(Struct):
     status: Array
 
 
+@entry_point
 def descend(
     key: Array,
     gradient: Callable[[Array, PyTree], Any],

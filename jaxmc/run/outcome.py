@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._compiler import is_concrete
+from jaxmc._compiler import is_concrete, is_staging
 from jaxmc.adapt import rules
 from jaxmc.adapt.report import WarmupReport, find_roles
 from jaxmc.adapt.schedule import MANY_CHAINS
+from jaxmc.core import devices
 from jaxmc.core.checks import check_memory
 from jaxmc.core.pytree import PyTree, num_bytes
 from jaxmc.mcmc.bases.adapters import unwrap
@@ -39,9 +40,11 @@ def check_size(loop: Loop, num_draws: int) -> None:
         f"{num_chains:,} chains of {num_draws:,} draws",
         num_chains * num_draws * num_bytes(loop.draw),
         "Store fewer draws with thin, less of each with keep, or none with jaxmc.stream.",
+        host=not is_staging(),
     )
     copies = 4 + (3 * loop.warmup.num_rows if rules.METRIC in loop.plan and loop.warmup else 0)
-    size = copies * num_chains * num_bytes(loop.state)
+    # All blocks share the host's memory, but each accelerator holds only its own.
+    size = copies * (num_chains if devices.on_cpu() else loop.block_size) * num_bytes(loop.state)
     check_memory(f"The states of {num_chains:,} chains", size, "Lower num_chains.")
 
 

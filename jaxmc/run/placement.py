@@ -15,7 +15,9 @@ import threadpoolctl
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc._compiler import Program, call_loop, compile_quickly
-from jaxmc.core.checks import as_devices, num_cores
+from jaxmc.core import devices
+from jaxmc.core.checks import num_cores
+from jaxmc.core.devices import as_devices, working
 from jaxmc.core.pytree import PyTree, identity
 
 Compiled = Callable[..., Any]
@@ -46,13 +48,13 @@ class OneDevice:
     in_charge = True
 
     def __init__(self, device: Any, num_chains: int, pinned: bool) -> None:
-        self.on_cpu, self._device = device.platform == "cpu", device if pinned else None
+        self.on_cpu, self._device = devices.on_cpu(), device if pinned else None
         cores = num_cores() if self.on_cpu else 1
         counts = [n for n in range(1, min(4 * cores, num_chains) + 1) if num_chains % n == 0]
         self.num_blocks = min(counts, key=lambda n: -(-n // cores) / n)
         self.block_size = self.local_size = num_chains // self.num_blocks
         self._workers = min(cores, self.num_blocks)
-        self.key: Any = (device, pinned, self.num_blocks)
+        self.key: Any = (device, pinned, self.num_blocks, self.on_cpu)
 
     def put(self, tree: PyTree, by_chain: bool = False) -> PyTree:
         """Place arrays on the device."""
@@ -60,6 +62,10 @@ class OneDevice:
 
     def get(self, tree: PyTree) -> PyTree:
         """Fetch arrays. On a CPU they are views, which must not outlive a donation."""
+        if not self.on_cpu:  # start every copy before waiting for the first
+            for leaf in jax.tree.leaves(tree):
+                if isinstance(leaf, jax.Array) and not _is_key(leaf):
+                    leaf.copy_to_host_async()
         return jax.tree.map(_to_host, tree)
 
     def offer(self, tree: PyTree, by_chain: bool = False) -> PyTree:
@@ -90,10 +96,10 @@ class OneDevice:
     def each(self, work: Callable[[int], Any]) -> list[Any]:
         """Call `work` with the index of every block. Compiled code releases the GIL."""
         results, waiting = [None] * self.num_blocks, iter(range(self.num_blocks))
-        x64 = jax.config.jax_enable_x64
+        x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
 
         def take_turns() -> None:
-            with jax.enable_x64(x64):
+            with jax.enable_x64(x64), jax.default_device(device):
                 for index in waiting:
                     results[index] = work(index)
 
@@ -114,13 +120,13 @@ class ManyDevices(OneDevice):
     """One block, sharded by chain if `spreads`, and else left to XLA to partition."""
 
     def __init__(self, mesh: Mesh, num_chains: int, spreads: bool) -> None:
-        self.on_cpu = mesh.devices.flat[0].platform == "cpu"
+        self.on_cpu = devices.on_cpu()
         self._mesh = mesh
         self._spreads = spreads
         self.num_blocks, self.block_size, self._workers = 1, num_chains, 1
         self.local_size = num_chains // mesh.size if spreads else num_chains
         self.in_charge = jax.process_index() == mesh.devices.flat[0].process_index
-        self.key = (mesh, spreads)
+        self.key = (mesh, spreads, self.on_cpu, jax.sharding.get_abstract_mesh())
         self._everywhere = NamedSharding(mesh, PartitionSpec())
         self._by_chain = NamedSharding(mesh, PartitionSpec(*mesh.axis_names * spreads))
         caches = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
@@ -223,19 +229,19 @@ def choose(
     """The placement of a run, and a constraint on each chain's state if it needs one."""
     arrays = [x for x in jax.tree.leaves(data) if isinstance(x, jax.Array) and x.committed]
     sharded = [x.sharding for x in arrays if not x.sharding.is_fully_replicated]
+    if sharded and devices is not None:
+        raise ValueError(
+            "The target's data are sharded, so every chain uses all their devices. "
+            "Leave devices unset, or give data that are not sharded."
+        )
+    if not jax.sharding.get_abstract_mesh().empty:
+        # The user's function may name its axes, or close over arrays that are sharded on them.
+        return ManyDevices(jax.numpy.zeros(()).sharding.mesh, num_chains, spreads=False), None
     if sharded:
-        if devices is not None:
-            raise ValueError(
-                "The target's data are sharded, so every chain uses all their devices. "
-                "Leave devices unset, or give data that are not sharded."
-            )
         mesh = sharded[0].mesh  # type: ignore[attr-defined]
         return ManyDevices(Mesh(mesh.devices, mesh.axis_names), num_chains, spreads=False), None
     if devices is None:
-        device = next(iter(arrays[0].devices())) if arrays else jax.config.jax_default_device
-        if isinstance(device, str | None):
-            device = jax.local_devices(backend=device)[0]
-        return OneDevice(device, num_chains, pinned=bool(arrays)), None
+        return OneDevice(working(), num_chains, pinned=bool(arrays)), None
 
     devices = as_devices(devices)
     if len(devices) == 1:
@@ -251,5 +257,8 @@ def choose(
 
 
 def _to_host(leaf: Any) -> Any:
-    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return leaf if is_key else np.asarray(leaf)
+    return leaf if _is_key(leaf) else np.asarray(leaf)
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

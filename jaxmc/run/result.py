@@ -13,6 +13,7 @@ from jaxmc._compiler import is_concrete
 from jaxmc.adapt.report import WarmupReport
 from jaxmc.core.captures import snapshot
 from jaxmc.core.checks import check_callable
+from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.target import Estimated, as_target
@@ -53,6 +54,7 @@ class Result(Record):
         """Every reason to doubt the draws, as sentences that name a cause and a remedy."""
         return self.summary().warnings
 
+    @entry_point
     def summary(self) -> Summary:
         """A table of means, quantiles, errors, ESS and R-hat, with the warnings beneath it."""
         self._require_one_run("summary")
@@ -64,6 +66,7 @@ class Result(Record):
             self._set(_summary=(draws, table))
         return table
 
+    @entry_point
     def estimate(self, f: Callable[[PyTree], PyTree] | None = None) -> Estimate:
         """The mean of `f(draw)`, with an error that allows for autocorrelation.
 

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxmc._compiler import TracedClosureError, is_concrete, is_staging, is_tracing
 from jaxmc.core.checks import check_positive
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.untraceable import explained
 from jaxmc.mcmc.hmc import HMC
@@ -27,6 +28,7 @@ from jaxmc.storage.checkpoint import Checkpoint, stored_kernel
 R = TypeVar("R", bound=Run)
 
 
+@entry_point
 def sample(
     key: Array,
     target: Any,

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxmc._compiler import is_tracing
 from jaxmc.core.checks import as_count, check_callable, check_positive
+from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.moments import Moments
 from jaxmc.core.pytree import PyTree, Struct, num_bytes, static
@@ -49,6 +50,7 @@ class Stream(Struct):
     warnings: tuple[str, ...] = static()
 
 
+@entry_point
 def stream(
     key: Array,
     f: Callable[[PyTree], PyTree],

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmc._compiler import is_tracing
 from jaxmc.core.checks import as_count, check_memory, check_positive
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, num_bytes
 from jaxmc.core.status import Status
 from jaxmc.run import mixing, verdict
@@ -21,6 +22,7 @@ _FIRST_DRAWS = 250
 _LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.3, 4.0, 1.1
 
 
+@entry_point
 def sample_until(
     key: Array,
     target: Any,
@@ -82,7 +84,9 @@ def sample_until(
         )
         total = min(max_draws, int(growth * count))
         size = 2 * num_bytes((result.draws, result.info)) * total / count
-        check_memory(f"{total:,} draws a chain", size, "Lower max_draws, or use thin or keep.")
+        check_memory(
+            f"{total:,} draws a chain", size, "Lower max_draws, or use thin or keep.", host=True
+        )
         more = go_on(job, result, total - count, devices, progress)
         rows = [(part.draws, part.info) for part in (result, more)]
         draws, info = jax.tree.map(lambda *xs: jnp.asarray(np.concatenate(xs, axis=1)), *rows)

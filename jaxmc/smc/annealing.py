@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.chart import Chart
 from jaxmc.core.checks import as_count, as_key, as_size, check_positive
+from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn
 from jaxmc.core.pytree import PyTree, is_float, take
 from jaxmc.core.status import Status
@@ -44,6 +45,7 @@ class Annealed(Particles):
     ess: Array
 
 
+@entry_point
 def annealed_importance(
     key: Array,
     prior: Any,
@@ -112,6 +114,7 @@ def _anneal(key: Array, inputs: Any) -> tuple[Annealed, Array]:
     return _result(particles, log_weights, jnp.sum(factors), _rises(betas), invalid), invalid
 
 
+@entry_point
 def differentiable_annealing(
     key: Array,
     prior: Any,

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._compiler import noise
+from jaxmc.core import devices
 from jaxmc.core.pytree import PyTree, take
 
 
@@ -41,7 +42,7 @@ def map_blocks(function: Callable[..., Any], key: Any, settings: PyTree, particl
 
     Blocks keep a likelihood's intermediate arrays small, however many particles there are.
     """
-    size, most = size_of(particles), 2048 if jax.default_backend() == "cpu" else 2**17
+    size, most = size_of(particles), 2048 if devices.on_cpu() else 2**17
     per_half = -(-size // (2 * most))
     width = -(-size // (2 * per_half))
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxmc._compiler import is_tracing
 from jaxmc.core.checks import as_key
 from jaxmc.core.closures import hoist
+from jaxmc.core.devices import entry_point
 from jaxmc.core.guard import held_constant
 from jaxmc.core.pytree import PyTree, Struct, identity, is_float, take
 from jaxmc.exact.distribution import as_function
@@ -64,6 +65,7 @@ class StateSpace(Struct):
             self._set(**{name: None if f is None else as_function(name, f)})
 
 
+@entry_point
 def bootstrap_filter(
     key: Array, model: StateSpace, observations: PyTree, num_particles: int, **options: Any
 ) -> Run:
@@ -91,6 +93,7 @@ def bootstrap_filter(
     return _filter(key, _Filter(model, None), observations, num_particles, options)
 
 
+@entry_point
 def guided_filter(
     key: Array,
     model: StateSpace,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.devices import at_full_precision
 from jaxmc.core.pytree import PyTree, Struct
 from jaxmc.exact.distribution import as_function
 
@@ -65,9 +66,11 @@ class Model(Process):
         functions = {"initial": initial, "move": move, "log_weight": log_weight}
         self._set(args=args, **{name: as_function(name, f) for name, f in functions.items()})
 
+    @at_full_precision
     def start(self, key: Array) -> tuple[PyTree, Array]:
         return as_arrays(self.initial(key, *self.args)), jnp.zeros(())
 
+    @at_full_precision
     def advance(self, key: Array, particle: PyTree, data: PyTree) -> tuple[PyTree, Array]:
         moved = as_arrays(self.move(key, particle, data, *self.args))
         return moved, as_scalar("log_weight", self.log_weight(particle, moved, data, *self.args))

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.chart import Chart
 from jaxmc.core.checks import as_count, as_key, as_size
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, Struct, is_float, take
 from jaxmc.core.status import Status
 from jaxmc.core.untraceable import explained
@@ -39,6 +40,7 @@ class Nested(Particles):
     num_steps: Array
 
 
+@entry_point
 @explained()
 def nested(
     key: Array,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.core.checks import check_callable
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, Struct
 from jaxmc.core.status import Status, with_named_status
 
@@ -34,6 +35,7 @@ class Particles(Struct):
     log_evidence: Array
     status: Array
 
+    @entry_point
     def mean(self, f: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """∑Wᵢf(xᵢ), or the mean of the particles themselves. `replicate` gives it an error bar."""
         if f is None:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.checks import as_key, as_size, check_callable
+from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree, Struct
@@ -28,6 +29,7 @@ class Replicates(Struct):
     runs: Particles
     log_evidence: Estimate
 
+    @entry_point
     def estimate(self, f: Callable[[PyTree], PyTree] | None = None) -> Estimate:
         """An `Estimate` of E f, or of the mean particle. Each run counts in proportion to its Ẑ."""
         runs, status = self.runs, self.log_evidence.status
@@ -46,6 +48,7 @@ class Replicates(Struct):
         return Estimate(value, jax.tree.map(jnp.sqrt, error), ess, status, dof=size - 1)
 
 
+@entry_point
 def replicate(
     key: Array, simulate: Callable[[Array], Particles], num_replicates: int = 16
 ) -> Replicates:

@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from jaxmc._compiler import noise
 from jaxmc.core.checks import as_count, as_key
+from jaxmc.core.devices import entry_point
 from jaxmc.diagnostics.weights import as_log_weights
 from jaxmc.exact.distribution import spoil
 
@@ -26,6 +27,7 @@ __all__ = ["multinomial", "residual", "stratified", "systematic"]
 _MOST_CHILDREN = 2**28
 
 
+@entry_point
 def systematic(key: Array, log_weights: Any, n: int | None = None) -> Array:
     """Read the cumulative weights at (j + U)/n, with one uniform U (Kitagawa 1996).
 
@@ -43,6 +45,7 @@ def systematic(key: Array, log_weights: Any, n: int | None = None) -> Array:
     return _checked(_systematic, key, log_weights, n)
 
 
+@entry_point
 def stratified(key: Array, log_weights: Any, n: int | None = None) -> Array:
     """Read the cumulative weights at (j + Uⱼ)/n, with independent uniforms (Kitagawa 1996).
 
@@ -55,6 +58,7 @@ def stratified(key: Array, log_weights: Any, n: int | None = None) -> Array:
     return _checked(_stratified, key, log_weights, n)
 
 
+@entry_point
 def residual(key: Array, log_weights: Any, n: int | None = None) -> Array:
     """Give particle i ⌊nWᵢ⌋ children, and draw the rest by nWᵢ − ⌊nWᵢ⌋ (Liu and Chen 1998).
 
@@ -67,6 +71,7 @@ def residual(key: Array, log_weights: Any, n: int | None = None) -> Array:
     return _checked(_residual, key, log_weights, n)
 
 
+@entry_point
 def multinomial(key: Array, log_weights: Any, n: int | None = None) -> Array:
     """Draw n independent indices (Gordon, Salmond and Smith 1993).
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.checks import as_key, as_size, check_memory
+from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn
 from jaxmc.core.position import as_position
 from jaxmc.core.pytree import PyTree, cast_like, num_bytes, take
@@ -49,6 +50,7 @@ class Run(Particles):
     paths: PyTree
 
 
+@entry_point
 def run(
     key: Array,
     model: Process,

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.checks import as_count, as_key, as_size, check_fraction
+from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, Struct, is_float, take
 from jaxmc.core.status import Status
 from jaxmc.core.untraceable import explained
@@ -47,6 +48,7 @@ class Tempered(Particles):
     num_steps: Array
 
 
+@entry_point
 @explained()
 def tempered(
     key: Array,

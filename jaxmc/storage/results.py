@@ -56,7 +56,9 @@ def load(path: str | os.PathLike[str], record: Callable[..., T]) -> T:
             row_size = sum(dtype.itemsize * math.prod(shape) for dtype, shape in types)
             if count * row_size != archive.header.rows_size:
                 raise ValueError("the draws have another size")
-        check_memory(f"The draws in {archive.name}", count * row_size, "Use a larger machine.")
+        check_memory(
+            f"The draws in {archive.name}", count * row_size, "Use a larger machine.", host=True
+        )
         with blaming(archive):
             columns = [np.empty((shape[0], count, *shape[1:]), dtype) for dtype, shape in types]
         unpack_rows(archive, columns)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxmc._compiler import is_tracing
-from jaxmc.core.checks import fits_in_memory
+from jaxmc.core.checks import check_memory
 from jaxmc.core.pooled import evaluate
 from jaxmc.diff.support import fields
 from jaxmc.diff.support.arguments import flat_gradient, float_args
@@ -24,6 +24,7 @@ from jaxmc.diff.support.jacobians import count_entries
 from jaxmc.run import Result
 
 _FEW_PARAMETERS = 8
+_MOST_SCORES = 2**26  # draws times parameters. It is fixed, so that all machines give one answer.
 _BYTES_PER_SCORE = 48  # at the peak, and half as much again as the covariance takes
 
 
@@ -33,8 +34,9 @@ def score_controls(f: Any, result: Result) -> Callable[[Any], Any] | None:
         return None
     f, target, metric, draws = lax.stop_gradient((f, result.target, metric, pooled_draws(result)))
     size = count_entries(float_args(target))
-    if not fits_in_memory(_BYTES_PER_SCORE * size * len(jax.tree.leaves(draws)[0])):
+    if (count := size * len(jax.tree.leaves(draws)[0])) > _MOST_SCORES:
         return None
+    check_memory("Transport's controls", _BYTES_PER_SCORE * count, "Use diff.Covariance().")
     frame, points = Frame.of(target, metric, draws)
     outputs, scores, few = frame.pull_back(f), Partial(_score, frame), size <= _FEW_PARAMETERS
     h, k = (scores, outputs) if few else (outputs, scores)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._compiler import call_batch_of_keys, largest_array, noise
+from jaxmc.core import devices
 from jaxmc.core.checks import as_count
 from jaxmc.core.pytree import PyTree, Struct, static, zeros_like
 
@@ -49,7 +50,8 @@ def group_words(words: Array, group: Array, stream: int = 0) -> Array:
 
 def for_each_key(function: Callable[[Array], PyTree], words: Array, index: Index) -> PyTree:
     """Call a function with each draw's key. Below 2³² that is `jax.random.fold_in(key, index)`."""
-    return call_batch_of_keys(jax.vmap(function), noise.encrypt_to_keys(words[0], words[1], *index))
+    each, keys = jax.vmap(function), noise.encrypt_to_keys(words[0], words[1], *index)
+    return call_batch_of_keys(each, keys) if devices.on_cpu() else each(keys)
 
 
 def uniforms_for(words: Array, index: Index, dim: int) -> Array:
@@ -134,7 +136,7 @@ def inspect(source: Source, block_size: int | None = None) -> tuple[PyTree, int]
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), probe.values)
     if block_size is not None:
         return like, 1 << as_count("block_size", block_size).bit_length() - 1
-    most_draws, most_bytes = (2**14, 2**21) if jax.default_backend() == "cpu" else (2**20, 2**28)
+    most_draws, most_bytes = (2**14, 2**21) if devices.on_cpu() else (2**20, 2**28)
     fitting = most_bytes * _PROBE_SIZE / probe.largest_array
     return like, min(most_draws, 2 ** max(0, math.floor(math.log2(fitting))))
 

@@ -13,7 +13,9 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc._compiler import is_tracing
-from jaxmc.core.checks import as_devices, num_cores
+from jaxmc.core import devices
+from jaxmc.core.checks import num_cores
+from jaxmc.core.devices import as_devices
 from jaxmc.core.pytree import num_bytes
 from jaxmc.integrate.averaging.loops import bounded_while
 from jaxmc.integrate.averaging.tally import Job, Tally
@@ -56,7 +58,7 @@ def _fold(job: Job, start: Array, stop: Array, bound: int | None) -> Tally:
 
 def _in_threads(job: Job, start: int, stop: int) -> Tally:
     """Compiled code releases the GIL. The chunks, and so the rounding, ignore the core count."""
-    if stop - start < 8 or jax.default_backend() != "cpu":
+    if stop - start < 8 or not devices.on_cpu():
         return _fold(job, np.int32(start), np.int32(stop), None)
     # Compiled here, because a new thread does not inherit JAX's settings, such as x64.
     job = jax.device_put(job)
