@@ -1,6 +1,7 @@
 """Call Python from compiled code, at less cost than `jax.pure_callback`.
 
 That makes a JAX array of each argument at each call, which takes longer than a small density does.
+It puts them on a CPU device, too, and JAX may have been started without one.
 """
 
 import functools
@@ -23,6 +24,13 @@ def call_python(function: Callable[..., Any], types: Sequence[Any], *arrays: Any
 
 
 def _publicly(*arrays: Any, function: Any, types: Any) -> list[Array]:
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError as error:
+        raise RuntimeError(
+            "To call Python from compiled code here, JAX needs its CPU backend. List it last in "
+            "JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu. The work stays on the first."
+        ) from error
     return jax.pure_callback(function, list(types), *arrays, vmap_method="expand_dims")
 
 
@@ -30,6 +38,9 @@ def _publicly(*arrays: Any, function: Any, types: Any) -> list[Array]:
 def _primitive() -> Any:
     from jax.extend.core import Primitive
     from jax.interpreters import batching, mlir
+
+    def call(*arrays: Any, function: Any, types: Any) -> list[Array]:
+        return [jnp.asarray(x) for x in function(*jax.device_get(arrays))]
 
     def shapes(*arrays: Any, function: Any, types: Any) -> list[Any]:
         return [jax.core.ShapedArray(x.shape, x.dtype) for x in types]
@@ -43,7 +54,7 @@ def _primitive() -> Any:
 
     lower_publicly = mlir.lower_fun(_publicly, multiple_results=True)
 
-    def lower_for_cpu(context: Any, *arrays: Any, function: Any, types: Any) -> Any:
+    def lower_directly(context: Any, *arrays: Any, function: Any, types: Any) -> Any:
         if getattr(context.module_context.axis_context, "num_devices", None) != 1:
             return lower_publicly(context, *arrays, function=function, types=types)
         signature = list(arrays), context.avals_in, context.avals_out
@@ -52,9 +63,10 @@ def _primitive() -> Any:
 
     primitive = Primitive("call_python")
     primitive.multiple_results = True
-    primitive.def_impl(_publicly)
+    primitive.def_impl(call)
     primitive.def_abstract_eval(shapes)
     batching.primitive_batchers[primitive] = batch
     mlir.register_lowering(primitive, lower_publicly)
-    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
+    for platform in "cpu", "cuda", "rocm":  # a TPU's callbacks are built in another way
+        mlir.register_lowering(primitive, lower_directly, platform=platform)
     return primitive

@@ -77,6 +77,11 @@ def snapshot(root: Any) -> Snapshot:
     return tokens
 
 
+def arrays_in_reach(root: Any) -> list[jax.Array]:
+    held = (token.value for token in snapshot(root).values() if isinstance(token, _Same))
+    return [x for x in held if isinstance(x, jax.Array)]
+
+
 def differences(first: Snapshot, second: Snapshot) -> set[Path]:
     return {path for path in first.keys() | second.keys() if first.get(path) != second.get(path)}
 

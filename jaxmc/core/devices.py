@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxmc._compiler import is_concrete, is_staging, is_tracing
+from jaxmc.core.captures import arrays_in_reach
 
 P, T = ParamSpec("P"), TypeVar("T")
 _ROOT = Path("/")
@@ -94,9 +95,9 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
         with full_precision():
             leaves = jax.tree.leaves((args, kwargs))
             arrays = [x for x in leaves if isinstance(x, jax.Array)]
-            if any(map(_is_split_in_its_type, arrays)):
+            if any(map(is_split, arrays)):
                 # Our own indexing would be ambiguous. A function's data are for it to deal with.
-                args, kwargs = jax.tree.map(_whole, (args, kwargs), is_leaf=callable)
+                args, kwargs = jax.tree.map(whole, (args, kwargs), is_leaf=callable)
             if not (chosen := _choose(kwargs.get("devices"), arrays)):
                 return function(*args, **kwargs)
             return _call_on(chosen, function, args, kwargs)
@@ -124,13 +125,16 @@ def _call_on(chosen: list[Any], function: Callable[..., T], args: Any, kwargs: A
         if is_tracing():
             return function(*args, **kwargs)
         mesh = jax.sharding.get_mesh()
-        given = kwargs.get("devices") is not None
-        if left := not mesh.empty and (given or set(mesh.devices.flat) != set(chosen)):
+        if left := not mesh.empty and set(mesh.devices.flat) != set(chosen):
+            if not may_spread((args, kwargs)):
+                raise ValueError(
+                    "Your function uses arrays on the mesh that is set, so it cannot run on other "
+                    "devices. Leave devices unset, or pass the arrays whole, as a Target's args."
+                )
             stack.enter_context(jax.set_mesh(None))
 
         def is_astray(x: Any) -> bool:
-            elsewhere = x.sharding.device_set != set(chosen) or (left and _has_mesh(x))
-            return x.committed and x.sharding.is_fully_replicated and elsewhere
+            return x.committed and x.is_fully_replicated and x.sharding.device_set != set(chosen)
 
         args, kwargs = _change((args, kwargs), is_astray, _uncommitted)
         result = function(*args, **kwargs)
@@ -166,17 +170,37 @@ def _is_committed(x: Any) -> bool:
     return is_concrete(x) and x.committed
 
 
-def _has_mesh(x: Any) -> bool:
-    return not jax.typeof(x).sharding.mesh.empty
-
-
-def _is_split_in_its_type(x: Any) -> bool:
+def is_split(x: Any) -> bool:
     """Whether it is an array that is sharded over a mesh's explicit axes."""
     return isinstance(x, jax.Array) and any(jax.typeof(x).sharding.spec)
 
 
-def _whole(x: Any) -> Any:
-    if not _is_split_in_its_type(x):
+def whole(x: Any) -> Any:
+    """An array on each device in full, if it `is_split`."""
+    if not is_split(x):
         return x
     mesh = x.sharding.mesh if _is_committed(x) else jax.typeof(x).sharding.mesh
     return jax.sharding.reshard(x, NamedSharding(mesh, PartitionSpec()))
+
+
+def alike(*arrays: Any) -> list[Any]:
+    """The arrays with one mesh in their types, as `dynamic_update_slice` demands.
+
+    Constants and NumPy's arrays have none, even where a mesh is set.
+    """
+    meshes = [jax.typeof(x).sharding.mesh for x in arrays]
+    if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
+        return list(arrays)
+    everywhere = NamedSharding(mesh, PartitionSpec())
+    pairs = zip(arrays, meshes, strict=True)
+    return [jax.sharding.reshard(x, everywhere) if own.empty else x for x, own in pairs]
+
+
+def may_spread(functions: Any) -> bool:
+    """Whether `shard_map` can run them: it cannot close over an array on explicit axes."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return True
+    leaves = jax.tree.leaves(functions)
+    given = {id(x) for x in leaves if not is_split(x)}
+    held = [x for x in (*leaves, *arrays_in_reach(functions)) if isinstance(x, jax.Array)]
+    return not any(jax.typeof(x).sharding.mesh.explicit_axes for x in held if id(x) not in given)

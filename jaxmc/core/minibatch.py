@@ -10,9 +10,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmc.core.checks import as_size, check_callable
+from jaxmc.core.devices import is_split
 from jaxmc.core.fixed import as_density
 from jaxmc.core.products import matmul
-from jaxmc.core.pytree import PyTree, named_leaves, static, take
+from jaxmc.core.pytree import PyTree, named_leaves, static
 from jaxmc.core.target import Estimated, Target, as_level
 
 
@@ -99,9 +100,16 @@ class Minibatch(Estimated):
 
     def _on(self, chosen: Any) -> Target:
         """The estimate from the rows that have these indices."""
-        rows = take(jax.tree.map(jnp.asarray, self.args[0]), chosen)
+        rows = jax.tree.map(lambda x: _rows(jnp.asarray(x), chosen), self.args[0])
         batch = self.replace(args=(rows,))
         return Target(_estimate, batch, self._num_rows / len(chosen), constraints=self.constraints)
+
+
+def _rows(column: Array, chosen: Any) -> Array:
+    if not is_split(column):
+        return column[chosen]
+    everywhere = jax.NamedSharding(jax.typeof(column).sharding.mesh, jax.P())
+    return column.at[chosen].get(out_sharding=everywhere)
 
 
 def _estimate(position: PyTree, batch: Minibatch, weight: float) -> Array:

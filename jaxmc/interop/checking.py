@@ -38,7 +38,7 @@ def model_groups(result: Any, chains: Draws, log_likelihood: Any) -> dict[str, P
             reason = f"that would take {size / 1e9:.1f} GB"
         except NoPointwiseError as error:
             reason = str(error)
-        warnings.warn(f"to_arviz leaves out {what}, since {reason}.", stacklevel=4)
+        warnings.warn(f"to_arviz leaves out {what}, since {reason}.", stacklevel=5)
         return {}
 
     if latent is not None:

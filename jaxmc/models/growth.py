@@ -10,6 +10,7 @@ from jax import Array
 from jaxmc import smc
 from jaxmc._compiler import noise
 from jaxmc.core.checks import as_count
+from jaxmc.core.devices import alike
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import Struct, static
 from jaxmc.smc.replicates import log_mean
@@ -70,7 +71,7 @@ def _neighbours(sites: Array, step: Array) -> tuple[Array, Array]:
 def _extend(key: Array, sites: Array, step: Array, walk: GrowingWalk) -> Array:
     neighbours, free = _neighbours(sites, step)
     choice = jnp.argmax(jnp.cumsum(free) > noise.uniform(key) * jnp.sum(free))
-    return jax.lax.dynamic_update_index_in_dim(sites, neighbours[choice], step + 1, 0)
+    return jax.lax.dynamic_update_index_in_dim(*alike(sites, neighbours[choice]), step + 1, 0)
 
 
 def _log_choices(previous: Array, sites: Array, step: Array, walk: GrowingWalk) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxmc import mcmc
 from jaxmc._compiler import noise
 from jaxmc.core.checks import as_count, as_key, check_memory, check_positive
+from jaxmc.core.devices import alike
 from jaxmc.core.guard import forbid_derivative
 from jaxmc.core.kernel import Kernel, SplitKernel
 from jaxmc.core.pytree import Struct, static
@@ -117,7 +118,7 @@ def _propose_flip(key: Array, spins: Array, beta: Array) -> tuple[Any, Array]:
 
 def _flip(spins: Array, move: Any) -> Array:
     i, j, spin = move
-    return jax.lax.dynamic_update_slice(spins, spin[None, None], (i, j))
+    return jax.lax.dynamic_update_slice(*alike(spins, spin[None, None]), (i, j))
 
 
 class Spins(Struct):

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import threadpoolctl
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -17,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmc._compiler import Program, call_loop, compile_quickly
 from jaxmc.core import devices
 from jaxmc.core.checks import num_cores
-from jaxmc.core.devices import as_devices, working
+from jaxmc.core.devices import as_devices, may_spread, whole, working
 from jaxmc.core.pytree import PyTree, identity
 
 Compiled = Callable[..., Any]
@@ -128,7 +129,7 @@ class ManyDevices(OneDevice):
         self.in_charge = jax.process_index() == mesh.devices.flat[0].process_index
         self.key = (mesh, spreads, self.on_cpu, jax.sharding.get_abstract_mesh())
         self._everywhere = NamedSharding(mesh, PartitionSpec())
-        self._by_chain = NamedSharding(mesh, PartitionSpec(*mesh.axis_names * spreads))
+        self._by_chain = NamedSharding(mesh, PartitionSpec(*[mesh.axis_names] * spreads))
         caches = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
         if caches and self.on_cpu and mesh.is_multi_process and not spreads:
             warnings.warn(
@@ -196,7 +197,7 @@ class ManyDevices(OneDevice):
 
         def gathered(*args: Any) -> Any:
             # One round of communication, after which every device does the same small sums.
-            inputs = jax.lax.with_sharding_constraint(args, self._everywhere)
+            inputs = jax.lax.with_sharding_constraint(jax.tree.map(whole, args), self._everywhere)
             return jax.lax.with_sharding_constraint(function(*inputs), self._everywhere)
 
         return jax.jit(gathered, out_shardings=shardings).lower(*args).compile
@@ -234,17 +235,18 @@ def choose(
             "The target's data are sharded, so every chain uses all their devices. "
             "Leave devices unset, or give data that are not sharded."
         )
-    if not jax.sharding.get_abstract_mesh().empty:
-        # The user's function may name its axes, or close over arrays that are sharded on them.
-        return ManyDevices(jax.numpy.zeros(()).sharding.mesh, num_chains, spreads=False), None
-    if sharded:
-        mesh = sharded[0].mesh  # type: ignore[attr-defined]
-        return ManyDevices(Mesh(mesh.devices, mesh.axis_names), num_chains, spreads=False), None
+    # The user's function may name the axes of a mesh that is set, or close over arrays on it.
+    mesh = None if jax.sharding.get_abstract_mesh().empty else jnp.zeros(()).sharding.mesh  # type: ignore[attr-defined]
     if devices is None:
-        return OneDevice(working(), num_chains, pinned=bool(arrays)), None
+        if sharded and mesh is None:
+            theirs = sharded[0].mesh  # type: ignore[attr-defined]
+            mesh = Mesh(theirs.devices, theirs.axis_names)
+        if mesh is None:
+            return OneDevice(working(), num_chains, pinned=bool(arrays)), None
+        return ManyDevices(mesh, num_chains, spreads=False), None
 
     devices = as_devices(devices)
-    if len(devices) == 1:
+    if len(devices) == 1 and mesh is None:
         return OneDevice(devices[0], num_chains, pinned=True), None
     spreads = num_chains % len(devices) == 0
     if not (spreads or has_walkers):
@@ -252,8 +254,10 @@ def choose(
             f"num_chains is {num_chains}, which {len(devices)} devices cannot share evenly. "
             "Make it a multiple of their number."
         )
-    placement = ManyDevices(Mesh(np.array(devices), ("chain",)), num_chains, spreads)
-    return placement, None if spreads else placement.spread_walkers
+    mesh = Mesh(np.array(devices), ("chain",)) if mesh is None else mesh
+    placement = ManyDevices(mesh, num_chains, spreads and may_spread(data))
+    # On explicit axes, one walker could not look up another.
+    return placement, None if spreads or mesh.explicit_axes else placement.spread_walkers
 
 
 def _to_host(leaf: Any) -> Any:

@@ -5,6 +5,7 @@ import functools
 import multiprocessing
 import threading
 import time
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import ensemble, mcmc
+from jaxmc._compiler import versions
 from jaxmc.interop import from_numpy
 from tests.run.targets import KEY, assert_mean
 
@@ -156,3 +158,40 @@ def test_the_function_is_never_entered_twice_at_once():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(jnp.ones(2))
+
+
+@pytest.fixture
+def no_cpu_backend():
+    """As with JAX_PLATFORMS=cuda, where asking for a CPU device raises."""
+    real = jax.local_devices
+
+    def local_devices(*args, backend=None, **options):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu.")
+        return real(*args, backend=backend, **options)
+
+    with (
+        mock.patch("jax.local_devices", local_devices),
+        mock.patch("jax._src.xla_bridge.local_devices", local_devices),
+    ):
+        yield
+
+
+def test_it_needs_no_cpu_backend(no_cpu_backend):
+    logdensity, x = from_numpy(lambda x: -(x**2).sum(), lambda x: -2 * x), jnp.ones((3, 2))
+    slopes = jax.vmap(jax.grad(logdensity))
+    with mock.patch.object(versions, "uses", lambda _: True):
+        np.testing.assert_array_equal(slopes(x), -2 * x)
+        np.testing.assert_array_equal(jax.jit(slopes)(x), -2 * x)
+        # Only a CUDA backend could finish this, so stop where the direct way is taken.
+        direct = mock.patch("jax.interpreters.mlir.emit_python_callback", side_effect=LookupError)
+        with direct, pytest.raises(LookupError):
+            jax.jit(slopes).trace(x).lower(lowering_platforms=("cuda",))
+
+
+def test_the_public_callback_asks_for_a_cpu_backend(no_cpu_backend):
+    with (
+        mock.patch.object(versions, "uses", lambda _: False),
+        pytest.raises(RuntimeError, match="JAX_PLATFORMS=cuda,cpu"),
+    ):
+        jax.jit(from_numpy(np.sum))(jnp.ones(2))

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmc._compiler import is_tracing
 from jaxmc.core import devices
 from jaxmc.core.checks import num_cores
-from jaxmc.core.devices import as_devices
+from jaxmc.core.devices import as_devices, may_spread, whole
 from jaxmc.core.pytree import num_bytes
 from jaxmc.integrate.averaging.loops import bounded_while
 from jaxmc.integrate.averaging.tally import Job, Tally
@@ -24,9 +24,19 @@ _CHUNKS_IN_FLIGHT = 32
 _MAX_BLOCKS_PER_CHUNK = 256  # an interrupt is noticed between chunks
 
 
-def as_mesh(devices: Sequence[Any] | None) -> Mesh | None:
-    """One axis of devices, or `None` for the default device."""
-    return None if devices is None else Mesh(np.array(as_devices(devices)), ("blocks",))
+def as_mesh(devices: Sequence[Any] | None) -> Any:
+    """A mesh of these devices, or `None` for the default device."""
+    if devices is None:
+        return None
+    listed, ambient = as_devices(devices), jax.sharding.get_abstract_mesh()
+    if ambient.empty:
+        return Mesh(np.array(listed), ("blocks",))
+    if ambient.size != len(listed):
+        raise ValueError(
+            f"Under jit, vmap or grad, devices must be the {ambient.size} of the mesh that is set. "
+            "Pass those, or leave devices unset."
+        )
+    return ambient  # a simulation may close over arrays on it, which no other mesh would take
 
 
 def collect(job: Job, start: Any, stop: Any, bound: int, mesh: Mesh | None) -> Tally:
@@ -83,13 +93,16 @@ def _on_devices(job: Job, start: Array, stop: Array, bound: int | None, mesh: Me
 
     def share(job: Job, start: Array, stop: Array) -> Tally:
         step = -((start - stop) // mesh.size)
-        first = start + step * lax.axis_index("blocks")
+        first = start + step * lax.axis_index(mesh.axis_names)
         limit = None if bound is None else -(-bound // mesh.size)
         tallies = _fold(job, first, jnp.minimum(first + step, stop), limit)
         return jax.tree.map(lambda x: x[None], tallies)
 
-    whole, spread = PartitionSpec(), PartitionSpec("blocks")
-    shares = jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=spread, check_vma=False)
-    stack = lax.with_sharding_constraint(shares(job, start, stop), NamedSharding(mesh, whole))
+    if not may_spread(job):
+        return _fold(job, start, stop, bound)
+    same, spread = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    shares = jax.shard_map(share, mesh=mesh, in_specs=same, out_specs=spread, check_vma=False)
+    stack = jax.tree.map(whole, shares(job, start, stop))
+    stack = lax.with_sharding_constraint(stack, NamedSharding(mesh, same))
     total = lax.scan(lambda total, part: (merge(total, part), None), job.empty(), stack)[0]
-    return lax.with_sharding_constraint(total, NamedSharding(mesh, whole))
+    return lax.with_sharding_constraint(total, NamedSharding(mesh, same))

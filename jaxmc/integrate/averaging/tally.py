@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._compiler import noise
+from jaxmc.core.devices import alike
 from jaxmc.core.moments import Moments, averaging_type, flatten
 from jaxmc.core.pytree import PyTree, Struct, named_leaves, static
 from jaxmc.integrate.averaging.blocks import Plan, Source
@@ -136,5 +137,5 @@ class Job(Struct):
         old = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, group, keepdims=False), tallies)
         new = old.merge(jax.tree.map(lambda x, like: x.reshape(like.shape), added, old))
         return jax.tree.map(
-            lambda x, y: lax.dynamic_update_index_in_dim(x, y, group, 0), tallies, new
+            lambda x, y: lax.dynamic_update_index_in_dim(*alike(x, y), group, 0), tallies, new
         )
