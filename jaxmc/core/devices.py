@@ -183,17 +183,19 @@ def whole(x: Any) -> Any:
     return jax.sharding.reshard(x, NamedSharding(mesh, PartitionSpec()))
 
 
-def alike(*arrays: Any) -> list[Any]:
-    """The arrays with one mesh in their types, as `dynamic_update_slice` demands.
+def alike(first: Any, second: Any) -> tuple[Any, Any]:
+    """Two arrays with one mesh in their types, as `dynamic_update_slice` demands.
 
     Constants and NumPy's arrays have none, even where a mesh is set.
     """
-    meshes = [jax.typeof(x).sharding.mesh for x in arrays]
-    if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
-        return list(arrays)
-    everywhere = NamedSharding(mesh, PartitionSpec())
-    pairs = zip(arrays, meshes, strict=True)
-    return [jax.sharding.reshard(x, everywhere) if own.empty else x for x, own in pairs]
+
+    def join(x: Any, other: Any) -> Any:
+        mesh = jax.typeof(other).sharding.mesh
+        if mesh.explicit_axes and jax.typeof(x).sharding.mesh.empty:
+            return jax.sharding.reshard(x, NamedSharding(mesh, PartitionSpec()))
+        return x
+
+    return join(first, second), join(second, first)
 
 
 def may_spread(functions: Any) -> bool:

@@ -83,7 +83,8 @@ def a_mesh_changes_no_answer(kind):
         return jaxmc.estimate(key, function, 10**5, devices=listed).value
 
     with jax.set_mesh(mesh):
-        key, whole, split = jax.random.key(0), jnp.asarray(DATA), jax.device_put(DATA, jax.P("a"))
+        key = jax.random.key(0)
+        whole, split = jax.device_put(DATA, jax.P()), jax.device_put(DATA, jax.P("a"))
         for found in (
             sample(key, split),
             sample(key, whole, devices=jax.devices()),
