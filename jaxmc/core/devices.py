@@ -15,7 +15,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxmc._compiler import is_concrete, is_staging, is_tracing
 from jaxmc.core.captures import arrays_in_reach
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 _ROOT = Path("/")
 
 
@@ -188,21 +189,17 @@ def alike(first: Any, second: Any) -> tuple[Any, Any]:
 
     Constants and NumPy's arrays have none, even where a mesh is set.
     """
-
-    def join(x: Any, other: Any) -> Any:
-        mesh = jax.typeof(other).sharding.mesh
-        if mesh.explicit_axes and jax.typeof(x).sharding.mesh.empty:
-            return jax.sharding.reshard(x, NamedSharding(mesh, PartitionSpec()))
-        return x
-
-    return join(first, second), join(second, first)
+    meshes = [jax.typeof(x).sharding.mesh for x in (first, second)]
+    for mesh in jax.sharding.get_abstract_mesh(), *meshes:
+        if mesh.explicit_axes:  # both, since `vmap` may drop the mesh from either
+            return jax.sharding.reshard((first, second), NamedSharding(mesh, PartitionSpec()))
+    return first, second
 
 
 def may_spread(functions: Any) -> bool:
-    """Whether `shard_map` can run them: it cannot close over an array on explicit axes."""
-    if not jax.sharding.get_abstract_mesh().explicit_axes:
-        return True
+    """Whether `shard_map` can run them: not with data split or captured on explicit axes."""
     leaves = jax.tree.leaves(functions)
-    given = {id(x) for x in leaves if not is_split(x)}
-    held = [x for x in (*leaves, *arrays_in_reach(functions)) if isinstance(x, jax.Array)]
-    return not any(jax.typeof(x).sharding.mesh.explicit_axes for x in held if id(x) not in given)
+    held = arrays_in_reach(functions) if jax.sharding.get_abstract_mesh().explicit_axes else []
+    captured = [x for x in held if not any(x is leaf for leaf in leaves)]
+    meshes = [jax.typeof(x).sharding.mesh for x in captured]
+    return not (any(map(is_split, leaves)) or any(mesh.explicit_axes for mesh in meshes))
