@@ -1,7 +1,7 @@
 """The benchmark's posteriors, each as a log density on one unconstrained vector.
 
 Eight come from posteriordb (Magnusson and others), whose data and reference draws are read from
-a clone. Three more use simulated data. Every sampler gets these same functions.
+a clone. The others use simulated data. Every sampler gets these same functions.
 """
 
 import dataclasses
@@ -161,6 +161,24 @@ def grouped_logistic(num_groups=50, num_rows=2000, num_features=5):
         return prior + v[-1] + jnp.sum(log_sigmoid(sign * (x @ slopes + (mu + tau * z)[group])))
 
     return Posterior(num_groups + num_features + 2, logdensity, with_positive_last)
+
+
+def logistic_data(num_rows, num_features):
+    """Standard normal features, and labels of -1 or 1. The true logits have a variance near 1."""
+    rng = np.random.default_rng(4)
+    x = rng.normal(size=(num_rows, num_features))
+    logits = x @ rng.normal(size=num_features) / np.sqrt(num_features)
+    return x, np.where(rng.logistic(size=num_rows) < logits, 1.0, -1.0)
+
+
+def logistic_density(v, x, sign):
+    return normal(v, 0.0, 1.0) + jnp.sum(log_sigmoid(sign * (x @ v)))
+
+
+def logistic_regression(num_rows, num_features):
+    """A logistic regression with a standard normal prior."""
+    x, sign = logistic_data(num_rows, num_features)
+    return Posterior(num_features, lambda v: logistic_density(v, x, sign), lambda v: v)
 
 
 def volatility(num_states=500):
