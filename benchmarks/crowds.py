@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 
-def chees(key, logdensity, starts, num_steps, watch):
+def chees(key, logdensity, starts, num_steps, watch, metric="diagonal"):
     import blackjax
     import optax
 
     adaptation = blackjax.chees_adaptation(
         logdensity,
         len(starts),
-        mass_matrix_estimation="diagonal",
+        mass_matrix_estimation=metric,
         adaptation_info_fn=lambda states, *_: watch(states.position),
     )
     (states, settings), seen = adaptation.run(key, starts, 0.1, optax.adam(0.1), num_steps)

@@ -237,9 +237,13 @@ def load(name, posteriordb):
     if name in SIMULATED:
         return SIMULATED[name]()
     if name in realistic.MODELS:
-        data = _read(posteriordb, f"data/data/{realistic.MODELS[name][1].split('-')[0]}")
+        data = realistic_data(name, posteriordb)
         return Posterior(*realistic.build(name, data), columns=lambda v: v)
     return POSTERIORDB[name][0](data_of(name, posteriordb))
+
+
+def realistic_data(name, posteriordb):
+    return _read(posteriordb, f"data/data/{realistic.MODELS[name][1].split('-')[0]}")
 
 
 def data_of(name, posteriordb):
