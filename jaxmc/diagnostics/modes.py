@@ -138,4 +138,4 @@ def _narrowest(x: np.ndarray) -> tuple[float, float, float]:
         return np.nan, np.nan, np.nan
     conductance = crossings / (2 * share * (1 - share) * len(before))
     best = candidates[conductance[candidates].argmin()]
-    return (values[best] + values[best + 1]) / 2, crossings[best], conductance[best]
+    return (values[best] + values[best + 1]) / 2, float(crossings[best]), conductance[best]

@@ -50,7 +50,7 @@ class EnsembleKernel(ContinuousKernel):
         state = self._evaluate_all(chart, vectors)
         spans = affine_rank(lax.stop_gradient(vectors)) == chart.dim
         state = state.replace(logdensity=jnp.where(spans, state.logdensity, jnp.nan))
-        if is_concrete(state.logdensity) and not np.all(np.isfinite(state.logdensity)):
+        if is_concrete(state.logdensity) and not np.all(np.isfinite(np.asarray(state.logdensity))):
             raise ValueError(
                 "The walkers must span the space, and the log density must be finite at each. "
                 "Start further inside the support, or give other `walkers`."

@@ -88,10 +88,10 @@ class MultivariateNormal(Distribution):
                 f"mean has shape {mean.shape} and covariance has shape {covariance.shape}, "
                 "but they must have shapes (d,) and (d, d)."
             )
-        if is_concrete(mean) and not np.all(np.isfinite(mean)):
+        if is_concrete(mean) and not np.all(np.isfinite(np.asarray(mean))):
             raise ValueError(f"mean must be finite, but it is {mean}.")
         self._set(**_factorize(mean, covariance))
-        if is_concrete(self.log_volume) and np.isnan(self.log_volume):
+        if is_concrete(self.log_volume) and np.isnan(np.asarray(self.log_volume)):
             raise ValueError(
                 "covariance must be finite, symmetric and positive semidefinite. If rounding "
                 "spoiled it, enable x64 or add a little to its diagonal."

@@ -168,7 +168,7 @@ class Affine(_Image):
         if shift.shape not in ((), image):
             raise ValueError(f"shift must be a scalar or have shape {image}, not {shift.shape}.")
         if is_concrete(scale, shift) and not (
-            np.isfinite(scale).all() and np.isfinite(shift).all()
+            np.isfinite(np.asarray(scale)).all() and np.isfinite(np.asarray(shift)).all()
         ):
             raise ValueError("scale and shift must be finite.")
         self._set(base=base, scale=scale, shift=shift)

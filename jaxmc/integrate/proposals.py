@@ -125,7 +125,7 @@ def _as_floats(x: Any) -> Array:
 
 
 def _solved(theta: Array, problem: str) -> Array:
-    if is_concrete(theta) and not np.isfinite(theta).all():
+    if is_concrete(theta) and not np.isfinite(np.asarray(theta)).all():
         raise ValueError(f"No tilt of this cumulant function {problem}.")
     return theta
 

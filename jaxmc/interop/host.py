@@ -107,7 +107,7 @@ class _Host:
             if slopes and (inside := np.isfinite(levels)).any():
                 found = at(self.gradient, inside)
                 for stack, new in zip(gradients, self._stacked(found, structure), strict=True):
-                    _check_gradient(new.shape, (inside.sum(), *stack.shape[1:]))
+                    _check_gradient(new.shape, (int(inside.sum()), *stack.shape[1:]))
                     stack[inside] = new
         return [levels, *gradients]
 

@@ -41,7 +41,7 @@ class EllipticalSlice(SliceKernel, ContinuousKernel):
 
     def __post_init__(self) -> None:
         mean = np.asarray(self.mean, float) if is_concrete(self.mean) else jnp.asarray(self.mean)
-        if is_concrete(mean) and not np.all(np.isfinite(mean)):
+        if is_concrete(mean) and not np.all(np.isfinite(np.asarray(mean))):
             raise ValueError(f"mean must be finite, but it is {self.mean}.")
         self._set(covariance=as_metric(self.covariance), mean=mean)
 

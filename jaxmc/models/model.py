@@ -34,7 +34,7 @@ def as_reals(name: str, value: Any, ndim: int | None = 0) -> Any:
     if ndim not in (None, array.ndim) or array.size == 0:
         wanted = {0: "one number", 1: "a vector of numbers"}.get(ndim, "an array of numbers")  # type: ignore[arg-type]
         raise ValueError(f"{name} must be {wanted}, but it has shape {array.shape}.")
-    if is_concrete(array) and not np.all(np.isfinite(array)):
+    if is_concrete(array) and not np.all(np.isfinite(np.asarray(array))):
         raise ValueError(f"{name} must be finite, but it is {value}.")
     return array if array.dtype.kind == "f" else array.astype(float)
 

@@ -180,10 +180,10 @@ def _start(generator: Generator, seed: Any, *recurrences: Recurrence) -> None:
     ends = np.cumsum(orders)
     if is_concrete(seed):
         seeds = np.array(seed, dtype=object)
-        _check_seed_shape(seeds.shape, ends[-1])
+        _check_seed_shape(seeds.shape, int(ends[-1]))
         seeds, convert = np.broadcast_to(seeds, ends[-1:]), _checked_words
     else:
-        seeds, convert = _traced_seed(seed, ends[-1]), _reduced_words
+        seeds, convert = _traced_seed(seed, int(ends[-1])), _reduced_words
     parts = zip(recurrences, orders, ends, strict=True)
     words = tuple(convert(seeds[end - order : end], part) for part, order, end in parts)
     generator._set(words=words, recurrences=recurrences)

@@ -112,7 +112,7 @@ def explain(chains: Inspection, target: Target, position: PyTree, per_chain: boo
             f"At {start}, {names[leaf]} breaks its constraint, {kind.__name__} ({meaning}). "
             "Give a constrained value strictly inside it."
         )
-    if not np.isfinite(level):
+    if not np.isfinite(np.asarray(level)):
         return (
             f"The log density is {level} at {start}. Start at a position where it is finite, "
             "check the data for NaN, and declare any bounds with Target(..., constraints=...)."

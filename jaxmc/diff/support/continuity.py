@@ -47,7 +47,7 @@ def are_continuous(
         return error, 100 * jnp.finfo(error.dtype).eps * jnp.fmin(abs(value_a), abs(value_b))
 
     ends = np.array([[0], [_SHORT], [1]], points.dtype) + np.zeros(_NUM_LINES, points.dtype)
-    probes = jax.vmap(probe, (None, None, 0))(starts, spans, ends)
+    probes = jax.vmap(probe, (None, None, 0))(starts, spans, jnp.asarray(ends))
     near, close, far = (take(probes, i) for i in range(3))
     error, rounding = errors(near, close)
     false = jnp.mean(error > _FALSE * abs(close[1] - near[1]) + rounding, 0) > 1 / 3
