@@ -1,9 +1,11 @@
 """Markdown tables."""
 
+import itertools
+
 
 def print_table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(_text, row)) + " |")
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print("| " + " | ".join(map(_text, row)) + " |", flush=True)
     print(flush=True)
 
 

@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 from jaxmc._compiler import stand_ins
 from jaxmc._compiler.jaxprs import rewrite
-from jaxmc._compiler.versions import Shortcut, installed, uses
+from jaxmc._compiler.versions import Shortcut, uses
 
 ARITHMETIC = """abs acos acosh acospi add add_any and argmax argmin asin asinh asinpi atan atan2
     atan2pi atanh atanpi bessel_i0e bessel_i1e cbrt ceil clamp clz cos cosh cospi cumlogsumexp
@@ -72,10 +72,7 @@ class TracedLoop:
             results, witness = _marked(jaxpr_as_fun(native))(*jax.tree.leaves(args))
             return self._shaped(results), witness
 
-        options = dict(_OPTIONS) if inline else {}
-        for name, value in installed().marked_options.items() if uses(Shortcut.FUSION) else ():
-            options[name] = f"{options[name]},{value}" if name in options else value
-        return program, options
+        return program, _OPTIONS if inline else {}
 
     def call_inside(self, *args: Any) -> Any:
         """Call it within a larger program, natively if it can be and the platform is a CPU."""
@@ -106,8 +103,8 @@ class TracedLoop:
 def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function as one native call. It returns a witness too, which must be kept in use.
 
-    JAX 0.10 aborts the process if the call has an argument that nothing reads, and XLA can
-    bring that about. So the witness reads an entry of each, and empty arrays stay outside.
+    XLA aborts the process if the call has an argument that nothing reads, and its own passes
+    can bring that about. So the witness reads an entry of each, and empty arrays stay outside.
     """
     if not uses(Shortcut.FUSION):
         return lambda *args: (function(*args), None)
@@ -119,8 +116,7 @@ def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
         def inside(*full: Any) -> tuple[Any, Array]:
             remaining = iter(full)
             whole = [next(remaining) if jnp.size(x) else np.zeros(x.shape, x.dtype) for x in leaves]
-            read = full if installed().fragile_mark else full[:1]
-            witness = sum(map(_first_entry, read), jnp.float32(0))
+            witness = sum(map(_first_entry, full), jnp.float32(0))
             return function(*jax.tree.unflatten(structure, whole)), witness
 
         results, witness = jax.jit(inside)(*given)
@@ -153,7 +149,7 @@ def _rewritten(closed: ClosedJaxpr, largest: int) -> ClosedJaxpr | None:
             return None
         if name in ARITHMETIC or name in PLUMBING:
             return None
-        if name.startswith(("scatter", "call_hi_primitive")) and not installed().fragile_mark:
+        if name.startswith(("scatter", "call_hi_primitive")) and not uses(Shortcut.FUSION):
             return None
         raise _UnfusableError
 

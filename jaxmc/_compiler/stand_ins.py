@@ -17,9 +17,10 @@ from jaxmc._compiler import elementary
 from jaxmc._compiler.jaxprs import has_only
 from jaxmc._compiler.versions import Shortcut, uses
 
-_LARGEST_FACTORISATION = 32  # beyond this, LAPACK wins by more than fusing does
+_LARGEST_FACTORISATION = 24  # beyond this, LAPACK wins by more than fusing does
 _LARGEST_PRODUCT = 2**16  # multiplications; likewise for Eigen
 _SHORTEST_VECTOR = 8
+_LONGEST_SCATTER = 64  # updates. XLA's own is faster, unless the loop is marked and cannot hold it.
 _MODES = tuple(
     lax.GatherScatterMode[name] for name in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS")
 )
@@ -53,6 +54,8 @@ def find(name: str, operands: list[Any], params: dict[str, Any]) -> StandIn:
 def _for_scatter(name: str, operand: Any, indices: Any, params: dict[str, Any]) -> StandIn:
     free = ("dimension_numbers", "indices_are_sorted", "unique_indices", "mode", "update_jaxpr")
     if not has_only(params, *free, update_consts=()) or params["mode"] not in _MODES:
+        return None
+    if math.prod(indices.shape[:-1]) > _LONGEST_SCATTER and not uses(Shortcut.FUSION):
         return None
     kind = getattr(operand.dtype, "kind", "key")
     if not (kind in "iu" or operand.dtype in _FLOATS or (kind, name) == ("b", "scatter")):

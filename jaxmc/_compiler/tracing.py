@@ -27,7 +27,7 @@ def is_concrete(*trees: Any) -> bool:
 def is_tracing() -> bool:
     """Whether the caller runs under `jit`, `vmap`, `grad` or another transformation."""
     if not versions.is_tested():
-        return _is_called_by_jax()
+        return _is_traced_by_jax()
     with take_current_trace() as trace:
         return type(trace).__name__ != "EvalTrace"
 
@@ -91,11 +91,16 @@ def calls_where(function: Callable[..., Any], *args: Any) -> bool:
     return "_where" in str(jax.make_jaxpr(function)(*args))
 
 
-def _is_called_by_jax() -> bool:
-    """JAX calls a user's code to trace it, or else from a tree utility."""
+def _is_traced_by_jax() -> bool:
+    """Whether a frame of JAX holds a trace. A mere decorator's frame holds none."""
     frame: Any = sys._getframe()
     while frame := frame.f_back:
-        module = frame.f_globals.get("__name__", "")
-        if module.startswith("jax.") and "tree" not in module:
+        in_jax = frame.f_globals.get("__name__", "").startswith("jax.")
+        if in_jax and any(map(_transforms, frame.f_locals.values())):
             return True
     return False
+
+
+def _transforms(trace: Any) -> bool:
+    name = type(trace).__name__
+    return name.endswith(("Trace", "Tracer")) and name != "EvalTrace"

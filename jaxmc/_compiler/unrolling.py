@@ -23,8 +23,7 @@ _MIN_KEYS = 64  # with fewer, there is too little to vectorise across
 
 def call_unrolled(function: Callable[[Array], Any], keys: Array) -> Any:
     """`function(keys)`, with stand-ins for its operations on batches of Threefry keys."""
-    same_bits = jax.threefry_partitionable.value
-    if jax.default_backend() != "cpu" or not same_bits or jax.debug_key_reuse.value:
+    if not jax.threefry_partitionable.value or jax.debug_key_reuse.value:
         return function(keys)
     closed, output = jax.make_jaxpr(function, return_shape=True)(keys)
     results = jaxpr_as_fun(rewrite(closed, _stand_in))(keys)

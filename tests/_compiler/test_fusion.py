@@ -148,3 +148,14 @@ def test_every_primitive_of_lax_has_been_judged():
 def test_xla_knows_the_options_for_quick_compilation():
     assert versions.installed().quick_options
     assert compile_quickly(jax.jit(jnp.negative).lower(1.0))(1.0) == -1
+
+
+def test_a_long_scatter_is_written_out_only_for_a_marked_loop():
+    """Unmarked, XLA may dispatch each of its updates separately, at twenty times the cost."""
+
+    def writes_out(count):
+        traced = jax.make_jaxpr(lambda x: x.at[np.arange(count) % 6].add(1.0))(X)
+        return "scatter" not in str(fusion._rewritten(traced, 2**18))
+
+    assert writes_out(12)
+    assert writes_out(1000) == versions.uses(versions.Shortcut.FUSION)

@@ -1,5 +1,7 @@
 """Each stand-in against plain JAX, in value and gradient, over all that it applies to."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxmc
-from jaxmc._compiler import versions
-from jaxmc._compiler.versions import Shortcut
+from jaxmc._compiler import stand_ins, versions
 from tests.contract import quick_jit
 
 pytestmark = pytest.mark.skipif(not versions.is_tested(), reason="no shortcut is taken")
@@ -21,15 +22,18 @@ generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 batches = st.sampled_from([(), (1,), (3,), (2, 2), (0,)])
 
 
-def needs(shortcut):
-    return pytest.mark.skipif(not versions.uses(shortcut), reason="not taken on this JAX")
+@pytest.fixture(autouse=True, scope="module")
+def _every_stand_in():
+    """Also those that the installed JAX does not take, so that no test is skipped."""
+    with mock.patch.object(stand_ins, "uses", lambda _: True):
+        yield
 
 
 def assert_agree(function, *args, replaced=True, smooth=True):
     """Compare values, and gradients if all is finite. `replaced`: a stand-in applies."""
     from jax.extend.core import jaxpr_as_fun
 
-    from jaxmc._compiler import jaxprs, stand_ins
+    from jaxmc._compiler import jaxprs
 
     floats, used = [i for i, x in enumerate(args) if x.dtype.kind == "f" and smooth], []
 
@@ -68,7 +72,6 @@ def with_edge(rng, array, edge):
 edges = st.none() | st.sampled_from(EDGES)
 
 
-@needs(Shortcut.SCATTER)
 @pytest.mark.parametrize("method", ["set", "add", "subtract", "multiply", "min", "max"])
 @settings(max_examples=25)
 @given(
@@ -101,16 +104,14 @@ def test_scatter(method, rng, dtype, index_type, mode, sizes, window, edge):
     assert_agree(function, operand, indices, updates, smooth=smooth, replaced=replaced)
 
 
-@needs(Shortcut.SCATTER)
 def test_a_scatter_that_carries_a_function_is_left_alone():
     for function in (lambda v: 7.0, lambda v: v, jnp.sin):
         apply = lambda x, function=function: x.at[0].apply(function)
         assert_agree(apply, np.ones(2), replaced=False, smooth=False)
 
 
-@needs(Shortcut.FACTORISATION)
 @settings(max_examples=40)
-@given(generators, st.sampled_from(FLOATS), batches, st.sampled_from([1, 2, 5, 32]), edges)
+@given(generators, st.sampled_from(FLOATS), batches, st.sampled_from([1, 2, 5, 24]), edges)
 def test_cholesky(rng, dtype, batch, size, edge):
     root = rng.normal(size=(*batch, size, size))
     matrix = (root @ root.mT + size * np.eye(size)).astype(dtype)
@@ -122,7 +123,6 @@ def test_cholesky(rng, dtype, batch, size, edge):
     assert_agree(factor, matrix, smooth=edge is None)
 
 
-@needs(Shortcut.FACTORISATION)
 @pytest.mark.parametrize("place", range(3))
 def test_cholesky_of_an_infinite_diagonal(place):
     matrix = 0.5 + np.eye(3)
@@ -130,13 +130,12 @@ def test_cholesky_of_an_infinite_diagonal(place):
     assert_agree(jnp.linalg.cholesky, matrix, smooth=False)
 
 
-@needs(Shortcut.FACTORISATION)
 @settings(max_examples=50)
 @given(
     generators,
     st.sampled_from(FLOATS),
     batches,
-    st.tuples(st.sampled_from([1, 2, 5, 32]), st.sampled_from([0, 1, 3])),
+    st.tuples(st.sampled_from([1, 2, 5, 24]), st.sampled_from([0, 1, 3])),
     st.lists(st.booleans(), min_size=5, max_size=5),
     edges,
 )
@@ -150,7 +149,6 @@ def test_triangular_solve(rng, dtype, batch, shape, flags, edge):
     assert_agree(solve, a, b, smooth=edge is None)
 
 
-@needs(Shortcut.PRODUCT)
 @settings(max_examples=40)
 @given(
     generators,
@@ -176,7 +174,6 @@ def test_product(rng, dtype, roles, precision, edge):
     assert_agree(product, with_edge(rng, a, edge), b, smooth=edge is None)
 
 
-@needs(Shortcut.LOGARITHM)
 @given(
     st.sampled_from([jnp.log, jnp.log1p]),
     st.lists(st.floats() | st.floats(-1, 2), min_size=48, max_size=48),
