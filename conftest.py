@@ -40,7 +40,10 @@ SLOW |= {
 }
 SLOW |= {"approx/test_uses"}
 SLOW |= {f"interop/test_{name}" for name in ("modules", "pymc")}
-SLOW |= {f"run/test_{name}" for name in ("crowds", "devices", "floats", "funnels", "lanes")}
+SLOW |= {
+    f"run/test_{name}"
+    for name in ("accelerator", "crowds", "devices", "floats", "funnels", "lanes")
+}
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,18 +1,22 @@
 """The hot loops lower for CUDA and TPU. Nothing here runs on such hardware."""
 
+import functools
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
 
 import jaxmc
 from jaxmc import approx, diff, mcmc, smc
+from jaxmc.core import devices
 from jaxmc.exact import _search
 from jaxmc.mcmc.mechanics.coordinates import Coordinates, warped
-from jaxmc.run import chains, job
+from jaxmc.run import chains, job, programs
 from tests.ensemble.test_contract import CASES as ENSEMBLES
 from tests.test_contract import CASES as KERNELS
 
@@ -22,7 +26,8 @@ PRIOR = jaxmc.exact.MultivariateNormal(np.zeros(3), np.eye(3))
 
 
 def lowered(function, *args, platforms=("cuda", "tpu")):
-    text = jax.export.export(jax.jit(function), platforms=platforms)(*args).mlir_module()
+    with mock.patch.object(devices, "on_cpu", lambda: False):
+        text = jax.export.export(jax.jit(function), platforms=platforms)(*args).mlir_module()
     return "\n".join(line for line in text.splitlines() if not line.startswith("#loc"))
 
 
@@ -37,7 +42,7 @@ def faults(function, *args):
 
 
 def logdensity(x, scale):
-    return -0.5 * jnp.sum((x / scale) ** 2)
+    return -0.5 * jnp.dot(x / scale, x / scale)
 
 
 def simulate(key, scale):
@@ -104,41 +109,53 @@ def test_no_float64_is_read_as_an_integer(x64):
     assert not faults(lambda key, s: sample(key, s, num_warmup=0), KEY, 1.0)
 
 
-def trips_to_host(kernel, platform):
-    """The branches and the loops of unknown length, in the program that takes steps."""
-    target = jaxmc.Target(logdensity, 1.0, constraints=jaxmc.constraints.Positive())
-    options, inputs, *_ = job.make_job(KEY, target, np.ones(40), kernel, num_chains=8)
-    loop = chains.Loop(options, inputs, 8, on_cpu=False)
+def places(jaxpr, name, loops=()):
+    """For each operation of this name, the loops around it, from the outermost."""
+    for equation in jaxpr.eqns:
+        kind = equation.primitive.name
+        if kind == name:
+            yield loops
+        for inner in jaxprs_in_params(equation.params):
+            yield from places(inner, name, (*loops, kind) if kind in ("while", "scan") else loops)
+
+
+def stepping(kernel, form, on_cpu=False):
+    """The program of warm-up, or of the draws. Only the density holds a sine."""
+    positive = jaxmc.constraints.Positive()
+    target = jaxmc.Target(lambda x: jnp.sum(jnp.sin(x) - x), constraints=positive)
+    options, inputs, *_ = job.make_job(
+        KEY, target, np.ones(40), kernel, num_chains=8, vectorize=True
+    )
+    loop = chains.Loop(options, inputs, 8, on_cpu)
     block, _ = jax.eval_shape(loop.begin, inputs, np.arange(8))
-    blank = Coordinates.identity(jnp.zeros(40)) if loop.warmup.remaps else None
+    blank = Coordinates.identity(jnp.zeros(40)) if loop.warmup.remaps and form is not None else None
     inputs = inputs.replace(kernel=warped(loop.first_kernel(inputs.kernel), blank))
-    leaves, structure = jax.tree.flatten((chains.Clock(0, 1), block))
-
-    def advance(*leaves):
-        clock, block = jax.tree.unflatten(structure, leaves)
-        return jax.tree.leaves(loop.advance(inputs, clock, block, loop.blank_draws(2)))
-
-    text = lowered(advance, *leaves, platforms=[platform])
-    branches = re.findall(r"stablehlo\.case\"?\((%[\w#]+)\)", text)
-    return len(branches), text.count("stablehlo.while"), len(re.findall("callback|feed", text))
+    advance = functools.partial(programs.advance, loop, form)
+    return jax.make_jaxpr(advance)(inputs, np.zeros(6, np.int32), block, loop.blank_draws(2)).jaxpr
 
 
-@pytest.mark.parametrize(
-    ("kernel", "num_loops"),
-    [
-        (mcmc.NUTS(), 2),
-        (mcmc.Slice(), 2),
-        (mcmc.HMC(), 2),
-        (mcmc.Microcanonical(), 2),
-        (mcmc.MALA(), 1),
-    ],
-)
-def test_the_loop_has_no_branch_and_few_tests_on_a_gpu(kernel, num_loops):
-    assert trips_to_host(kernel, "cuda") == (0, num_loops, 0)
+@pytest.mark.parametrize("form", [None, 0])
+@pytest.mark.parametrize("kind", [mcmc.NUTS, mcmc.Slice, mcmc.HMC, mcmc.Microcanonical, mcmc.MALA])
+def test_the_density_is_in_a_loop_of_known_length(kind, form):
+    assert {loops[-1] for loops in places(stepping(kind(), form), "sin")} == {"scan"}
 
 
-def test_the_count_sees_the_branches_that_a_cpu_keeps():
-    assert trips_to_host(mcmc.MALA(), "cpu")[0] > 0
+@pytest.mark.parametrize("kind", [mcmc.Microcanonical, mcmc.MALA])
+def test_a_step_draws_no_noise_and_writes_no_table(kind):
+    program = stepping(kind(), 0)
+    for name in "xor", "scatter":
+        assert max(map(len, places(program, name))) == 1
+
+
+def test_the_counts_see_what_a_cpu_keeps():
+    program = stepping(mcmc.Microcanonical(), 0, on_cpu=True)
+    assert {loops[-1] for loops in places(program, "sin")} == {"while"}
+    assert list(places(program, "dot_general"))
+
+
+def test_a_diagonal_metric_with_no_map_takes_no_product():
+    inside = [loops for loops in places(stepping(mcmc.NUTS(), 0), "dot_general") if loops]
+    assert not inside
 
 
 def test_the_root_search_of_a_tpu_needs_no_int64_and_is_as_sharp(x64):

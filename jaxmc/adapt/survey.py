@@ -17,6 +17,7 @@ from jaxmc._compiler import noise
 from jaxmc.adapt.climb import Climb, Spot
 from jaxmc.adapt.metric_fit import largest_scale
 from jaxmc.core.chart import Chart
+from jaxmc.core.devices import alike
 from jaxmc.core.pytree import select, zeros_like
 from jaxmc.mcmc.mechanics.accept import all_finite
 
@@ -172,7 +173,7 @@ def _rescale(
         change = scales * (there.gradient - spot.gradient) / share
         there = select(all_finite(there), there, spot)
         rows = jax.tree.map(
-            lambda a, x: lax.dynamic_update_index_in_dim(a, x, index, 0), carry[1], there
+            lambda a, x: lax.dynamic_update_index_in_dim(*alike(a, x), index, 0), carry[1], there
         )
         return carry[0] + change**2, rows
 

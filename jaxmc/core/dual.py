@@ -49,6 +49,15 @@ def sparing(needed: Any, change: Callable[[T], T], value: T) -> T:
     )
 
 
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Any) -> Any:
+    """`any`, across the axes of `vmap` too: a batched condition would run both branches."""
+    return jnp.any(flag)
+
+
+anywhere.def_vmap(lambda size, batched, flag: (anywhere(flag), False))
+
+
 def iterate(goes_on: Callable[[T], Any], step: Callable[[T], T], value: T) -> T:
     """A while loop. Unlike `when`, it costs nothing under `vmap` if no lane needs it."""
     if any(library(leaf) is jnp for leaf in jax.tree.leaves(value)):

@@ -115,7 +115,7 @@ def _run(
 
     def step(key: Array, carry: tuple[Any, Counts]) -> tuple[Any, Counts]:
         state, info = kernel.step(key, target, carry[0])
-        return cast_like(state, carry[0]), carry[1].add(info, True)
+        return cast_like(state, carry[0]), jax.tree.map(jnp.add, carry[1], Counts.of(info, True))
 
     first = jax.vmap(begin)(seeds, states)
     (_, counts), draws = record(step, lambda carry: carry[0].position, seeds, first, lengths)

@@ -1,16 +1,18 @@
 """Hamiltonian Monte Carlo with a jittered number of steps."""
 
 import dataclasses
+import functools
 from typing import Any
 
-from jax import lax
+from jax import Array
 
 from jaxmc.core.chart import Chart
 from jaxmc.core.kernel import Tuning
 from jaxmc.core.pytree import static
-from jaxmc.mcmc.bases.trajectory import HMCInfo, HMCState, TrajectoryKernel
+from jaxmc.mcmc.bases.trajectory import HMCState, TrajectoryKernel
 from jaxmc.mcmc.mechanics.coordinates import unwarped
-from jaxmc.mcmc.mechanics.leapfrog import Phase, launch, leapfrog
+from jaxmc.mcmc.mechanics.leapfrog import Integrator, launch
+from jaxmc.mcmc.mechanics.turns import Trajectory
 
 
 class HMC(TrajectoryKernel):
@@ -40,17 +42,14 @@ class HMC(TrajectoryKernel):
     metric: Any = None
     jitter: bool = static(default=True)
 
-    def apply_noise(self, noise: Any, target: Any, state: HMCState) -> tuple[HMCState, HMCInfo]:
+    def _trajectory(self, noise: Any, target: Any, state: HMCState) -> Trajectory:
         (momentum, uniform), chart = noise, Chart(target, state.position)
         metric, coordinates = unwarped(self.get_metric(), momentum)
         step_size, num_steps = self.get_step_size(momentum), self._length(state.count, self.jitter)
-
-        def leap(_: Any, phase: Phase) -> Phase:
-            return leapfrog(chart, metric, step_size, phase, coordinates)
-
-        start = launch(metric, state, momentum, coordinates)
-        end = lax.fori_loop(0, num_steps, leap, start)
-        return self._judge(uniform, chart, state, (start, end), num_steps)
+        path = Integrator(chart, metric, coordinates, step_size, _kick)
+        first = path.depart(launch(metric, state, momentum, coordinates))
+        judge = functools.partial(self._judge, uniform, state, path, num_steps)
+        return Trajectory(first, path.leap, judge, num_steps - 1)
 
     def tuning(self) -> Tuning:
         return Tuning(
@@ -61,3 +60,7 @@ class HMC(TrajectoryKernel):
             coordinates=True,
             pace=(1.5, 0),
         )
+
+
+def _kick(momentum: Array, force: Array, time: Array) -> tuple[Array, int]:
+    return momentum + time * force, 0

@@ -1,6 +1,7 @@
 """Microcanonical dynamics, in which the gradient turns the velocity and never lengthens it."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -14,7 +15,8 @@ from jaxmc.core.pytree import static
 from jaxmc.mcmc.bases.trajectory import HMCState, TrajectoryKernel
 from jaxmc.mcmc.mechanics.adjust import DynamicsInfo, adjust, check_flag
 from jaxmc.mcmc.mechanics.coordinates import unwarped
-from jaxmc.mcmc.mechanics.leapfrog import Phase, drift, launch
+from jaxmc.mcmc.mechanics.leapfrog import Flight, Integrator, Phase, launch
+from jaxmc.mcmc.mechanics.turns import Trajectory
 
 # Of one coordinate's share of the energy error. It leaves about 3% of error in a variance.
 _UNADJUSTED_ACCEPTANCE = 0.995
@@ -59,25 +61,19 @@ class Microcanonical(TrajectoryKernel):
         size, dtype = max(state.vector.size, 2), state.vector.dtype
         return random.normal(key, (size,), dtype), random.uniform(key, (), dtype)
 
-    def apply_noise(self, noise: Any, target: Any, state: HMCState) -> tuple[HMCState, Any]:
+    def _trajectory(self, noise: Any, target: Any, state: HMCState) -> Trajectory:
         (normal, uniform), chart = noise, Chart(target, state.position)
         metric, coordinates = unwarped(self.get_metric(), normal)
         step_size = self.get_step_size(state.vector)
-        num_steps = self._length(state.count) if self.adjusted else 1
-
-        def leap(index: Any, carry: tuple[Phase, Array]) -> tuple[Phase, Array]:
-            u, real = carry[0].momentum, carry[0]._replace(momentum=carry[0].momentum[: chart.dim])
-            phase = drift(chart, metric, step_size, real, coordinates)._replace(momentum=u)
-            time = jnp.where(index == num_steps - 1, step_size / 2, step_size)
-            phase, heat = _kick(phase, time)
-            return phase, carry[1] + heat
-
-        direction = normal if self.adjusted else self._renewed(state.momentum, normal, step_size)
-        start = launch(metric, state, _unit(direction), coordinates)
-        end, heat = lax.fori_loop(0, num_steps, leap, _kick(start, step_size / 2))
+        path = Integrator(chart, metric, coordinates, step_size, _kick, _kinetic)
         if self.adjusted:
-            return self._judge(uniform, chart, state, (start, end), num_steps, heat)
-        return self._take(uniform, chart, state, (start, end), heat)
+            direction, num_steps = normal, self._length(state.count)
+            finish: Any = functools.partial(self._judge, uniform, state, path, num_steps)
+        else:
+            direction, num_steps = self._renewed(state.momentum, normal, step_size), 1
+            finish = functools.partial(self._take, uniform, state, path)
+        first = path.depart(launch(metric, state, direction, coordinates))
+        return Trajectory(first, path.leap, finish, num_steps - 1)
 
     def _renewed(self, direction: Array, normal: Array, step_size: Array) -> Array:
         radius = math.sqrt(len(normal))
@@ -89,11 +85,11 @@ class Microcanonical(TrajectoryKernel):
         )
 
     def _take(
-        self, uniform: Array, chart: Chart, state: HMCState, ends: tuple[Phase, Phase], heat: Array
+        self, uniform: Array, state: HMCState, path: Integrator, flight: Flight
     ) -> tuple[HMCState, DynamicsInfo]:
         """The bias goes with the energy error for each coordinate, so we report on that."""
-        start, end = ends
-        rise = end.logdensity - start.logdensity
+        (end, heat), chart = path.land(flight), path.chart
+        rise = end.logdensity - state.logdensity
         proposal = state.replace(**vars(end.to_point(chart)), momentum=end.momentum[: chart.dim])
         correction = (rise - heat) / math.sqrt(chart.dim) - rise
         turned = state.replace(momentum=-state.momentum)
@@ -113,21 +109,24 @@ class Microcanonical(TrajectoryKernel):
         return Tuning(acceptance=_UNADJUSTED_ACCEPTANCE, step_power=-0.5, metric=True, pace=(4, 0))
 
 
-def _kick(phase: Phase, time: Array) -> tuple[Phase, Array]:
-    """Turn the direction u towards e = g/|g|, and return the energy that this takes up.
+def _kick(u: Array, force: Array, time: Array) -> tuple[Array, Array]:
+    """Turn the direction of u towards e = g/|g|, and return the energy that this takes up.
 
     With δ = time·|g|/(d − 1) and c = e·u, the new direction is along u + (sinh δ + c(cosh δ − 1))e,
     and the energy is (d − 1)·log(cosh δ + c sinh δ). We write both in exp(−δ), or they overflow.
     """
-    u, freedom = phase.momentum, len(phase.momentum) - 1
-    force = jnp.pad(phase.force, (0, len(u) - len(phase.force)))
-    strength = jnp.sqrt(jnp.sum(force**2) + jnp.finfo(u.dtype).tiny)
-    delta, cosine = time * strength / freedom, jnp.sum(force * u) / strength
+    freedom, force = len(u) - 1, jnp.pad(force, (0, len(u) - len(force)))
+    # All sums are over the old vectors, so that a GPU takes them in one pass.
+    sums = [jnp.sum(a * b) for a, b in ((u, u), (force, force), (force, u))]
+    force, (*squares, overlap) = lax.optimization_barrier((force, sums))
+    speed, strength = (jnp.sqrt(square + jnp.finfo(u.dtype).tiny) for square in squares)
+    delta, cosine = time * strength / freedom, overlap / (speed * strength)
     bend = -jnp.expm1(-delta)
-    turned = 2 * (1 - bend) * u + bend * (2 - bend + cosine * bend) / strength * force
-    heat = freedom * (delta + jnp.log1p((cosine - 1) / 2 * bend * (2 - bend)))
-    return phase._replace(momentum=_unit(turned)), heat
+    turned = (1 - bend) / speed * u + bend * (1 + (cosine - 1) / 2 * bend) / strength * force
+    excess = (cosine - 1) / 2 * bend * (2 - bend)  # of its length over 1
+    return turned / (1 + excess), freedom * (delta + jnp.log1p(excess))
 
 
-def _unit(vector: Array) -> Array:
-    return vector * lax.rsqrt(jnp.sum(vector**2))
+def _kinetic(phase: Phase) -> Array:
+    """That of a unit vector, whatever the length of the direction."""
+    return phase._replace(momentum=jnp.ones(1, phase.momentum.dtype)).kinetic

@@ -128,34 +128,42 @@ class NUTS(ContinuousKernel):
         return self._report(target, state, *lax.fori_loop(0, self._count, move, _unmoved(state)))
 
     def _in_turns(self, key: Array, target: Any, state: Point) -> Turns:
-        """The same step with no loop in it: each turn begins whatever the last one ended."""
+        """The same step with no loop in it. It pauses at the end of each trajectory."""
         leap = self._leap(target, state)
 
-        def begin(index: Array, so_far: tuple[Draw, Tally]) -> _Walk:
-            growth, tree = self._plant(key, index, so_far[0])
-            tree, new = growth.sprout(tree)
-            start, progress = (growth.level, growth.kinetic), Progress.at(new.end)
-            return _Walk(index, so_far, start, tree, new, progress, tree.done)
+        def begin(index: Array, draw: Draw, earlier: Tally, marks: Marks | None) -> _Walk:
+            growth, tree = self._plant(key, index, draw)
+            tree, new = growth.sprout(tree if marks is None else tree._replace(marks=marks))
+            growth, no = growth._replace(key=noise.key_words(growth.key)), jnp.bool_(False)
+            tree = tree._replace(marks=None)
+            return _Walk(index, earlier, growth, tree, new, Progress.at(new.end), no, no)
+
+        def resume(walk: _Walk) -> _Walk:
+            so_far = select(walk.done, _unmoved(state), _harvest(walk.tree, walk.earlier))
+            return begin(jnp.where(walk.done, 0, walk.trajectory + 1), *so_far, walk.new.marks)
 
         def turn(walk: _Walk) -> _Walk:
-            walk = select(walk.tree.done, begin(walk.finished, walk.so_far), walk)
-            index, so_far, start, tree, new, progress, _ = walk
-            growth = Growth(noise.fold_in(key, index), *start, self._criterion(state.vector))
+            index, _, growth, tree, new, progress, paused, _ = walk
+            growth = growth._replace(key=noise.from_words(growth.key))
             progress = careful_turn(leap, tree.signed_step, new.end, progress)
-            grown = growth.add_leaf(new, progress.step, Marks.any_turned_without_loop)
+            grown = growth.add_leaf(new, progress.step, Marks.add_without_loop)
+            ready, joined = progress.done & ~paused, growth.join(tree, grown)
+            full = ready & ~tree.awaits(grown)
+            paused |= full & ~joined.grows
+            # Or a GPU would sum in the kernel that moves the ends, and have to copy them first.
+            full, paused = lax.optimization_barrier((full, paused))
             # A mark that is left too early is overwritten when its leaf is ready.
-            new = select(progress.done, grown, new._replace(marks=grown.marks))
-            full, joined = ~tree.awaits(new), growth.join(tree, new)
-            ended = full & ~joined.grows
-            so_far, index = select(ended, _harvest(joined, so_far[1]), so_far), index + ended
+            new = select(ready, grown, new._replace(marks=grown.marks))
             tree, new = select(full, growth.sprout(joined), (tree._replace(marks=new.marks), new))
-            progress = select(progress.done, Progress.at(new.end), progress)
-            tree = tree._replace(done=ended)
-            return _Walk(index, so_far, start, tree, new, progress, index >= self._count)
+            progress = select(progress.done | paused, Progress.at(new.end), progress)
+            tree, done = tree._replace(marks=None), paused & (index + 1 >= self._count)
+            return walk._replace(tree=tree, new=new, progress=progress, paused=paused, done=done)
 
-        blank = zeros_like(jax.eval_shape(begin, jnp.int32(0), _unmoved(state)))
-        first = blank._replace(so_far=_unmoved(state), tree=blank.tree._replace(done=np.True_))
-        return Turns(first, turn, lambda walk: self._report(target, state, *walk.so_far))
+        def finish(walk: _Walk) -> tuple[Point, NUTSInfo]:
+            return self._report(target, state, *_harvest(walk.tree, walk.earlier))
+
+        blank = zeros_like(jax.eval_shape(begin, jnp.int32(0), *_unmoved(state), None))
+        return Turns(blank._replace(paused=np.True_, done=np.True_), resume, turn, finish)
 
     def tuning(self) -> Tuning:
         near = self.near_normal
@@ -215,14 +223,15 @@ class NUTS(ContinuousKernel):
 
 
 class _Walk(NamedTuple):
-    """All that the nested loops of a step hold. `start` is as in `Growth`."""
+    """All that the nested loops of a step hold. The key is held as words, and the marks once."""
 
-    finished: Array  # trajectories
-    so_far: tuple[Draw, Tally]
-    start: tuple[Array, Array]
+    trajectory: Array  # its index
+    earlier: Tally
+    growth: Growth
     tree: Tree
     new: Subtree
     progress: Progress
+    paused: Array
     done: Array
 
 

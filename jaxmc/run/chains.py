@@ -1,8 +1,9 @@
 """The one chain loop, as pure functions on a block of chains. The drivers decide when to call."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,36 +11,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._compiler import noise, runs_natively
-from jaxmc.adapt import tuner
 from jaxmc.adapt.crowd import Crowd
 from jaxmc.adapt.plan import Plan
 from jaxmc.adapt.retuning import Retuning
 from jaxmc.adapt.warmup import Shared, Warmup
 from jaxmc.core.chart import Chart
-from jaxmc.core.dual import conform, sparing
-from jaxmc.core.kernel import Kernel, find_field
+from jaxmc.core.dual import conform
+from jaxmc.core.kernel import Kernel
 from jaxmc.core.noisy import Noisy
-from jaxmc.core.pytree import PyTree, Struct, cast_like, select, take, zeros_like
+from jaxmc.core.pytree import PyTree, Struct, cast_like, take, zeros_like
 from jaxmc.core.target import Target
-from jaxmc.mcmc.bases.adapters import Unconstrained
-from jaxmc.mcmc.mechanics.turns import takes_turns
-from jaxmc.run import lanes, start
+from jaxmc.mcmc.mechanics.turns import offers
+from jaxmc.run import blocked, lanes, start
 from jaxmc.run.job import Inputs, Options, Origin
-from jaxmc.run.record import BOUND_CHECK_PERIOD, NUM_SUPERCHAINS, Counts
+from jaxmc.run.record import NUM_SUPERCHAINS, Counts
+from jaxmc.run.task import Chain, Clock, Task, kept, own_info
 
 # Steps use the indices below 2³¹ of a chain's stream.
 _DISPERSAL, _SURVEY, _INIT, _ESTIMATE = (np.uint32(2**32 - 1 - i) for i in range(4))
 _FEWEST_WORTH_BATCHING = 8
-
-
-class Chain(Struct):
-    """What one chain carries from step to step. `work` counts its gradients in warm-up."""
-
-    state: Any
-    counts: Counts
-    work: Array
-    tuner: Any
-    converged: Array
 
 
 class Block(Struct):
@@ -50,45 +40,24 @@ class Block(Struct):
     history: Any
 
 
-class Clock(NamedTuple):
-    """A stretch of `count` steps, the first of which has the index `step`.
-
-    While `tuning`, it begins `offset` steps into a window of length `period`. While `recording`,
-    it begins `offset` steps after a draw, and draws are `period` steps apart.
-    """
-
-    step: Any
-    count: Any
-    tuning: Any = False
-    recording: Any = False
-    offset: Any = 0
-    period: Any = 1
-
-
 class Loop:
     """The loop for one kind of job. Only the shapes and types of `inputs` are used.
 
     Attributes:
         state: The shapes of one chain's state.
         draw: The shapes of what one chain stores for one draw: what is kept, and the info.
-        lanes: How many chains step together under `vmap`. The others wait their turn.
+        vectorized: Whether the chains step together under `vmap`, or take turns.
     """
 
     def __init__(
         self, options: Options, inputs: Inputs, block_size: int, on_cpu: bool, constrain: Any = None
     ) -> None:
-        self.options, self.block_size = options, block_size
+        self.options, self.block_size, self.on_cpu = options, block_size, on_cpu
 
         @jax.jit  # so that it is traced once for all programs
-        def transition(kernel: Any, key: Array, target: Target, state: Any, walk: Any) -> Any:
-            """A step, or one turn of it. A `walk` that is done gives way to a new one."""
-            if walk is None:
-                moved, info = kernel.step(key, target, constrain(state) if constrain else state)
-            else:
-                first, turn, finish = kernel._in_turns(key, target, state)
-                walk = cast_like(turn(select(walk.done, first, walk)), walk)
-                moved, info = finish(walk)
-            return cast_like(moved, state), info, walk
+        def transition(kernel: Any, key: Array, target: Target, state: Any) -> Any:
+            moved, info = kernel.step(key, target, constrain(state) if constrain else state)
+            return cast_like(moved, state), info
 
         self._step = transition
         self.state = jax.eval_shape(self._some_state, inputs)
@@ -106,15 +75,15 @@ class Loop:
 
         def step(inputs: Inputs, state: Any) -> Any:
             kernel, key = self.first_kernel(inputs.kernel), noise.key_at(inputs.seed, 0)
-            state, info, _ = self._step(kernel, key, inputs.target, state, None)
-            return info, (_kept(inputs, state.position), _own_info(kernel, info))
+            state, info = self._step(kernel, key, inputs.target, state)
+            return info, (kept(inputs, state.position), own_info(kernel, info))
 
         self.info, self.draw = jax.eval_shape(step, inputs, self.state)
         vectorize = options.vectorize
         if vectorize is None:
             many = block_size >= _FEWEST_WORTH_BATCHING
             vectorize = not on_cpu or (many and not runs_natively(step, inputs, self.state))
-        self.lanes = block_size if vectorize else 1
+        self.vectorized = vectorize and (block_size > 1 or not on_cpu)
 
     def first_kernel(self, kernel: Kernel) -> Kernel:
         return self.warmup.first_kernel(kernel, zeros_like(self.state)) if self.warmup else kernel
@@ -159,55 +128,23 @@ class Loop:
         return cast_like(Block(block.indices, *moved), block)
 
     def advance(
-        self, inputs: Inputs, clock: Clock, block: Block, draws: PyTree
+        self, inputs: Inputs, clock: Clock, block: Block, draws: PyTree, smooth: bool = False
     ) -> tuple[Block, PyTree]:
-        """Take the clock's steps, and write the draws that they complete from row 0 on."""
+        """Take the clock's steps, and write the draws that they complete.
+
+        Derivatives may pass through them only if they are `smooth`.
+        """
         warmup = None if clock.tuning is False else self.warmup
-        kernel, keep = inputs.kernel, inputs.keep
-        spare = _when if self.lanes == 1 else _sparing
-
-        def step(stream: Array, chain: Chain, i: Array, walk: Any) -> lanes.Stepped:
-            trial, old, row = kernel, chain.state, None
-            if warmup is not None:
-                trial = tuner.trial(self.plan, kernel, chain.tuner, clock.tuning)
-            key = noise.fold_in(stream, clock.step + i)
-            state, info, walk = self._step(trial, key, inputs.target, old, walk)
-            work = sum(jnp.sum(n).astype(jnp.uint32) for n in find_field(info, "num_steps"))
-            counts = chain.counts.add(info, clock.recording)
-            if inputs.target.constraints is not None:
-                due = clock.recording & ((clock.step + i) % BOUND_CHECK_PERIOD == 0)
-                beside = spare(due, lambda: _is_beside_bound(inputs, state.position), np.int32(0))
-                counts = counts.replace(rounded=counts.rounded + beside)
-            work = chain.work + jnp.where(clock.recording, 0, work).astype(jnp.uint32)
-            chain = chain.replace(state=state, counts=counts, work=work)
-            if warmup is not None:
-                learned = spare(
-                    clock.tuning,
-                    lambda: tuner.observe(self.plan, trial, chain.tuner, old, state, info),
-                    chain.tuner,
-                )
-                chain, row = chain.replace(tuner=learned), warmup.row(kernel, state, info)
-            if draws is None:
-                return chain, (row, None), walk
-            kept = state.position
-            if keep is not None:
-                due = clock.recording & ((clock.offset + i + 1) % clock.period == 0)
-                kept = _when(due, lambda: _kept(inputs, state.position), zeros_like(self.draw[0]))
-            return chain, (row, (kept, _own_info(kernel, info))), walk
-
-        def slots(i: Array) -> tuple[Any, Any]:
-            # Each step overwrites its row, so the last one before the row is full stays.
-            elapsed = jnp.int32(clock.offset + i)
-            row = jnp.where(clock.tuning, warmup.slot(elapsed, clock.period), 0) if warmup else 0
-            return row, jnp.where(clock.recording, lax.div(elapsed, jnp.int32(clock.period)), 0)
-
+        stores = None if draws is None else self.draw[0]
+        task = Task(self._step, inputs, clock, warmup, stores)
         tables = block.history if warmup else None, draws
-        task = lanes.Task(step, slots, clock.count, inputs.seed, block.indices)
-        if self.lanes > 1 and takes_turns(kernel):
-            walk = jax.eval_shape(_first_walk, kernel, inputs.seed, inputs.target, self.state)
-            chains, (history, draws) = lanes.without_waiting(task, block.chains, tables, walk)
+        if self.vectorized and offers(inputs.kernel, "_in_turns"):
+            order: Any = functools.partial(lanes.without_waiting, on_cpu=self.on_cpu)
+        elif self.vectorized and not (self.on_cpu or smooth):
+            order = blocked.in_blocks
         else:
-            chains, (history, draws) = lanes.in_step(task, block.chains, tables, self.lanes)
+            order = functools.partial(lanes.in_step, vectorized=self.vectorized)
+        chains, (history, draws) = order(task, block.indices, block.chains, tables)
         return Block(block.indices, chains, history if warmup else block.history), draws
 
     def end_window(
@@ -224,7 +161,7 @@ class Loop:
         return self._each(lambda vector: chart.value_and_gradient(vector)[1], vectors)
 
     def _each(self, function: Callable[[Any], Any], rows: PyTree) -> Any:
-        return jax.vmap(function)(rows) if self.lanes > 1 else lax.map(function, rows)
+        return jax.vmap(function)(rows) if self.vectorized else lax.map(function, rows)
 
     def _place(self, inputs: Inputs, index: Array) -> tuple[Any, Any, start.Inspection]:
         """One chain's first state, what its survey found, and the facts about its start."""
@@ -258,36 +195,3 @@ class Loop:
                 f"{type(state).__name__}. Return a NamedTuple or a jaxmc.core.Struct."
             )
         return cast_like(state, state)
-
-
-def _kept(inputs: Inputs, position: PyTree) -> PyTree:
-    if inputs.keep is None:
-        return position
-    keep = jax.vmap(inputs.keep) if inputs.kernel.has_walkers else inputs.keep
-    return jax.tree.map(jnp.asarray, keep(position))
-
-
-def _is_beside_bound(inputs: Inputs, position: PyTree) -> Array:
-    one = take(position, 0) if inputs.kernel.has_walkers else position
-    target, one = lax.stop_gradient((inputs.target, one))
-    return target._is_beside_bound(one)
-
-
-def _own_info(kernel: Kernel, info: Any) -> Any:
-    return info.parts[0] if isinstance(kernel, Unconstrained) else info
-
-
-def _first_walk(kernel: Any, seed: Array, target: Target, state: Any) -> Any:
-    return kernel._in_turns(noise.from_words(seed), target, state).first
-
-
-def _sparing(condition: Any, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
-    return sparing(
-        condition, lambda old: select(condition, cast_like(compute(), old), old), otherwise
-    )
-
-
-def _when(condition: Any, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
-    if condition is True:
-        return cast_like(compute(), otherwise)
-    return lax.cond(condition, lambda: cast_like(compute(), otherwise), lambda: otherwise)

@@ -12,21 +12,22 @@ import numpy as np
 
 from jaxmc.adapt.schedule import DONE, SURVEY
 from jaxmc.adapt.warmup import Shared
-from jaxmc.core.pytree import PyTree, concatenate, is_float, num_bytes, take
+from jaxmc.core.devices import memory
+from jaxmc.core.pytree import PyTree, concatenate, is_float, num_bytes, take, zeros_like
 from jaxmc.core.target import Target
 from jaxmc.mcmc.bases.adapters import unwrap
 from jaxmc.mcmc.mechanics.coordinates import UNCHANGED, Coordinates, coordinates_of, warped
-from jaxmc.run import placement, start, verdict
-from jaxmc.run.chains import Block, Clock
+from jaxmc.run import draws, placement, start, verdict
+from jaxmc.run.chains import Block
 from jaxmc.run.job import Job, Origin, check_length
 from jaxmc.run.outcome import Outcome, assemble
 from jaxmc.run.programs import programs_for, split
 from jaxmc.run.result import Result
+from jaxmc.run.task import Clock
 from jaxmc.storage.identity import describe_problem, digest
 
 _CHUNK_SECONDS = 0.5
-_ALIGNMENT = 64  # bytes: JAX then adopts a host array without a copy
-_LARGEST_FOR_ACCELERATOR = 2**30
+_SHARE_FOR_DRAWS = 0.25  # of an accelerator's memory, which must hold work on them too
 
 
 class Run:
@@ -35,7 +36,8 @@ class Run:
     Attributes:
         step: The index of the next step.
         first_draw_step: The index of the first step after warm-up, once that is known.
-        rows: The draws and their info, in host arrays with the axes (chain, draw).
+        rows: The draws and their info, with the axes (chain, draw). They are NumPy's arrays, unless
+            they can stay on one accelerator.
     """
 
     def __init__(
@@ -44,17 +46,29 @@ class Run:
         devices: Sequence[Any] | None,
         longest_chunk: float,
         on_compiling: Callable[[], None],
+        on_host: bool,
     ) -> None:
         self._chunk_seconds = min(_CHUNK_SECONDS, longest_chunk)
         options, kernel = job.options, job.inputs.kernel
         place, constrain = placement.choose(
-            devices, job.inputs.target, options.num_chains, kernel.has_walkers
+            devices,
+            (job.inputs.target, job.inputs.keep, kernel),
+            options.num_chains,
+            kernel.has_walkers,
         )
         self.job, self.place, self.inputs = job, place, place.put(job.inputs)
         self._on_compiling = on_compiling if place.in_charge else lambda: None
         self.programs = programs_for(options, self.inputs, place, constrain, job.lengths.num_draws)
         check_length(job)
-        self.rows, self.first_row = self.allocate(job.lengths.num_draws), 0
+        shape, draw = (options.num_chains, job.lengths.num_draws), self.programs.loop.draw
+        self._fits = (
+            place.on_cpu or math.prod(shape) * num_bytes(draw) < _SHARE_FOR_DRAWS * memory()
+        )
+        alone = not (place.on_cpu or isinstance(place, placement.ManyDevices))
+        self._resident, self.first_row = alone and self._fits and not on_host, 0
+        self.rows = (
+            place.put(zeros_like(draw, shape)) if self._resident else draws.on_host(draw, *shape)
+        )
         self.step = 0 if job.earlier is None else int(job.earlier.num_steps)
         self.shared: Any = None
         self._warmup: Any = self.programs.loop.warmup
@@ -90,21 +104,21 @@ class Run:
                     self._approach()
                 self._end_window()
             yield
+        form = self.programs.form_for(self.inputs.kernel)
         while self.step < self.first_draw_step:
-            self._advance(Clock(self.step, self.first_draw_step - self.step))
+            self._advance(Clock(self.step, self.first_draw_step - self.step), form)
             yield
         thin = self.job.lengths.thin
         last = self.first_draw_step + thin * (num_draws or self.job.lengths.num_draws)
         while self.step < last:
             offset = (self.step - self.first_draw_step) % thin
             count = min(last - self.step, self.programs.num_rows * thin - offset)
-            self._advance(Clock(self.step, count, False, True, offset, thin))
+            self._advance(Clock(self.step, count, False, True, offset, thin), form)
             yield
 
     def result(self, on_device: bool = True) -> Result:
         """The result so far."""
-        parts = [(b.chains.state, b.chains.counts, b.chains.work) for b in self.blocks]
-        state, counts, work = self._gather(parts)
+        counts, work = self._gather([(b.chains.counts, b.chains.work) for b in self.blocks])
         kernel, shared = self.inputs.kernel, self.shared
         if shared is None:
             kernel = self.job.inputs.kernel
@@ -114,10 +128,14 @@ class Run:
                 kernel = self.place.get(kernel)
             elif on_device:
                 kernel = self.place.put(kernel)
-        count = min(self.num_stored, self.job.lengths.num_draws) - self.first_row
-        rows = jax.tree.map(lambda x: x[:, :count], self.rows)
-        if on_device and (self.place.on_cpu or num_bytes(rows) < _LARGEST_FOR_ACCELERATOR):
-            rows, state = jax.device_put((rows, state), may_alias=True)
+        if self._resident:  # nothing asks for its result before the end
+            rows, state = self.rows, self.blocks[0].chains.state
+        else:
+            count = min(self.num_stored, self.job.lengths.num_draws) - self.first_row
+            rows = jax.tree.map(lambda x: x[:, :count], self.rows)
+            state = self._gather([b.chains.state for b in self.blocks])
+            if on_device and self._fits:
+                rows, state = jax.device_put((rows, state), may_alias=True)
         outcome = Outcome(
             rows[0], rows[1], kernel, state, counts, work, shared, np.int32(self.step), 0
         )
@@ -158,18 +176,6 @@ class Run:
                 self._coordinates = self.place.put(coordinates_of(kernel))
             self._adopt(self.place.put(shared))
 
-    def allocate(self, num_draws: int) -> PyTree:
-        """Host arrays for so many draws of each chain."""
-
-        def allocate(like: Any) -> np.ndarray:
-            shape = (self.job.options.num_chains, num_draws, *like.shape)
-            size = math.prod(shape) * like.dtype.itemsize
-            memory = np.empty(size + _ALIGNMENT, np.uint8)
-            skip = -memory.ctypes.data % _ALIGNMENT
-            return memory[skip : skip + size].view(like.dtype).reshape(shape)
-
-        return jax.tree.map(allocate, self.programs.loop.draw)
-
     def _begin(self) -> None:
         begin, size = self._ready(self.programs.begin), self.place.block_size
         indices = [
@@ -189,28 +195,36 @@ class Run:
             target, per_chain = _seen(given.target), origin is not Origin.POINT
             raise ValueError(start.explain(inspection, target, given.start, per_chain))
 
-    def _advance(self, clock: Clock) -> None:
+    def _advance(self, clock: Clock, form: int | None = None) -> None:
         """Take some of the clock's steps: as many as fit in one chunk of time."""
         affordable = max(1, int(self._chunk_seconds / max(self._seconds_per_step, 1e-9)))
         count = self.place.agree(min(clock.count, affordable))
         packed = np.array(clock._replace(count=count), np.int32)
-        first, size = self.num_stored - self.first_row, self.place.block_size
+        first = self.num_stored - self.first_row
         completed = (clock.offset + count) // clock.period if clock.recording else 0
-        advance = self._ready(self.programs.advance(self.inputs))
-        targets = jax.tree.leaves(self.rows)
+        advance = self._ready(self.programs.advance(self.inputs, form))
 
         def work(i: int) -> None:
             block, buffer = advance(self.inputs, packed, self.blocks[i], self._buffers[i])
             self.blocks[i], self._buffers[i] = block, buffer
-            block.chains.work.block_until_ready()
             if completed:
-                for rows, new in zip(targets, self.place.get(jax.tree.leaves(buffer)), strict=True):
-                    rows[i * size : (i + 1) * size, first : first + completed] = new[:, :completed]
+                self._store(i, first, completed)
+            block.chains.work.block_until_ready()
 
         began = time.perf_counter()
         self.place.each(work)
         self._seconds_per_step = (time.perf_counter() - began) / count
         self.step += count
+
+    def _store(self, i: int, first: int, count: int) -> None:
+        """Move so many draws from a block's buffer to the rows from `first` on."""
+        buffer, size = self._buffers[i], self.place.block_size
+        if self._resident:
+            self.rows = draws.store(self.rows, buffer, np.int32(first))
+            return
+        buffer = self.place.get(buffer if self.place.on_cpu else draws.leading(buffer, count))
+        for rows, new in zip(*map(jax.tree.leaves, (self.rows, buffer)), strict=True):
+            rows[i * size : (i + 1) * size, first : first + count] = new[:, :count]
 
     def _approach(self) -> None:
         approach, window = self._ready(self.programs.approach), np.int32(self._schedule.windows)
@@ -222,17 +236,11 @@ class Run:
         chains, histories = [b.chains for b in self.blocks], [b.history for b in self.blocks]
         end_window, remapped = self._ready(self.programs.end_window), np.False_
         with placement.one_blas_thread():
-            if self._may_remap():
+            if self._may_remap:
                 histories, remapped = self._remap(histories)
             shared, chains = end_window(self.shared, chains, histories, remapped)
-            self._adopt(shared)
         self.blocks = [b.replace(chains=new) for b, new in zip(self.blocks, chains, strict=True)]
-
-    def _may_remap(self) -> bool:
-        if not self._warmup.remaps:
-            return False
-        misfit = self.place.get(self.blocks[0].chains.tuner.averaging.misfit)[0]
-        return self._warmup.may_remap(self._schedule, misfit, self._coordinates is not None)
+        self._adopt(shared)
 
     def _remap(self, histories: list[Any]) -> tuple[list[Any], Any]:
         """Learn coordinates on the host, where that compiles nothing."""
@@ -258,7 +266,11 @@ class Run:
         return histories, np.bool_(changed)
 
     def _adopt(self, shared: Shared) -> None:
-        self.shared, self._schedule = shared, self.place.get(shared.schedule)
+        """Begin a window. All that the host needs to know of it comes in one fetch."""
+        warmup, mapped = self._warmup, self._coordinates is not None
+        misfit = self.blocks[0].chains.tuner.averaging.misfit if warmup.remaps else None
+        self.shared, (self._schedule, misfit) = shared, self.place.get((shared.schedule, misfit))
+        self._may_remap = warmup.remaps and warmup.may_remap(self._schedule, misfit[0], mapped)
         self.inputs = self.inputs.replace(kernel=warped(shared.kernel, self._coordinates))
         first = int(self._schedule.start) + self.job.lengths.burn_in
         self.first_draw_step = first if self._schedule.phase == DONE else None

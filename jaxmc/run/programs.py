@@ -15,10 +15,12 @@ from jaxmc.adapt.warmup import Shared
 from jaxmc.core.pytree import PyTree, concatenate, num_bytes
 from jaxmc.core.target import Target
 from jaxmc.mcmc.mechanics.coordinates import coordinates_of
-from jaxmc.run.chains import Block, Chain, Clock, Loop
+from jaxmc.run.chains import Block, Loop
+from jaxmc.run.forms import forms_of
 from jaxmc.run.job import Inputs, Options
 from jaxmc.run.outcome import check_size
 from jaxmc.run.placement import OneDevice, threads
+from jaxmc.run.task import Chain, Clock
 
 _REMEMBERED = 32
 _GRADIENTS_AT_ONCE = 32
@@ -27,6 +29,7 @@ _LARGEST_FOR_NUMPY = 2**25
 # A block's buffer of draws has one size whatever the length of the run, so that a new length
 # compiles nothing. Each pair is bytes and rows: enough rows, if they fit, to spread a call's cost.
 _BUFFERS = ((2**18, 2**18), (2**22, 2**10), (2**25, 2**6))
+_BUFFERS_OF_ACCELERATOR = ((2**28, 2**12),)
 
 _cache: collections.OrderedDict[Any, "Programs"] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -49,50 +52,78 @@ class Programs:
         self.loop = loop = Loop(options, inputs, place.local_size, place.on_cpu, constrain)
         check_size(loop, num_draws)
         row = max(1, place.local_size * num_bytes(loop.draw))
-        self.num_rows = max(1, *(min(size // row, rows) for size, rows in _BUFFERS))
+        buffers = _BUFFERS if place.on_cpu else _BUFFERS_OF_ACCELERATOR
+        self.num_rows = max(1, *(min(size // row, rows) for size, rows in buffers))
         kernel = jax.eval_shape(loop.first_kernel, inputs.kernel)
 
         def begin(inputs: Inputs, indices: Any) -> Any:
             block, inspection = loop.begin(inputs, indices)
             return block, loop.blank_draws(self.num_rows), inspection
 
-        def advance(inputs: Inputs, clock: Any, block: Block, draws: PyTree) -> Any:
-            step, count, tuning, recording, offset, period = clock
-            clock = Clock(step, count, tuning > 0, recording > 0, offset, period)
-            return loop.advance(inputs, clock, block, draws)
-
         # Each compiles on a thread while the next is traced.
         indices = jax.ShapeDtypeStruct((place.block_size,), np.int32)
         (block, draws, _), finish = place.prepare(begin, (inputs, indices), 1, ())
         self.begin = threads().submit(finish)
         clock = jax.ShapeDtypeStruct((len(Clock._fields),), np.int32)
-        self._prepare = lambda inputs: place.prepare(
-            advance, (inputs, clock, block, draws), 2, (2, 3)
-        )[1]
+        self._place, self._shapes = place, (clock, block, draws)
         self._advances: dict[Any, Any] = {}
         if loop.warmup is not None and loop.warmup.approach_cost:
             args = inputs.replace(kernel=kernel, start=None), np.int32(0), block
             self.approach = threads().submit(place.prepare(loop.approach, args, 2, (2,))[1])
-        self.advance(inputs.replace(kernel=kernel, start=None))
+        if place.on_cpu or loop.warmup is not None:
+            self.advance(inputs.replace(kernel=kernel, start=None), None)
         if loop.warmup is not None:
             first = jax.jit(loop.first_kernel).lower(inputs.kernel)
             self.first_kernel = compile_quickly(first) if place.on_cpu else first.compile()
             self.end_window = _end_window(loop, place, kernel, block)
-        self._place, self._gradients = place, jax.jit(loop.gradients)
+        self._gradients = jax.jit(loop.gradients)
 
-    def advance(self, inputs: Inputs) -> Any:
-        """The future of (inputs without a start, clock, block, draws) → (block, draws)."""
-        form = jax.tree.structure(coordinates_of(inputs.kernel))
-        if form not in self._advances:
-            self._advances[form] = threads().submit(self._prepare(inputs))
-        return self._advances[form]
+    def form_for(self, kernel: Any) -> int | None:
+        """The index of the cheapest form of a tuned kernel's metric, if that matters here."""
+        return None if self._place.on_cpu else int(self._place.get(_cheapest_form(kernel)))
+
+    def advance(self, inputs: Inputs, form: int | None) -> Future:
+        """The future of (inputs without a start, clock, block, draws) → (block, draws).
+
+        On a CPU one program serves warm-up and the draws, which spares compiling another. On an
+        accelerator one that has no `form` serves warm-up alone.
+        """
+        key = jax.tree.structure(coordinates_of(inputs.kernel)), form
+        if key not in self._advances:
+            function = functools.partial(advance, self.loop, form)
+            _, finish = self._place.prepare(function, (inputs, *self._shapes), 2, (2, 3))
+            self._advances[key] = threads().submit(finish)
+        return self._advances[key]
 
     def gradients(self, target: Target, vectors: np.ndarray) -> np.ndarray:
         """The gradient at each row. They go in batches of one size, so that one program serves."""
-        (count, dim), size = vectors.shape, max(_GRADIENTS_AT_ONCE, self.loop.lanes)
+        (count, dim), size = (
+            vectors.shape,
+            max(_GRADIENTS_AT_ONCE, self.loop.block_size * self.loop.vectorized),
+        )
         batches = np.resize(vectors, (-(-count // size), size, dim))
         found = [self._gradients(target, self._place.put(batch)) for batch in batches]
         return np.concatenate(self._place.get(found))[:count]
+
+
+def advance(
+    loop: Loop, form: int | None, inputs: Inputs, packed: Any, block: Block, draws: PyTree
+) -> tuple[Block, PyTree]:
+    """`Loop.advance`, for a clock that is packed into one array."""
+    step, count, tuning, recording, offset, period = packed
+    clock = Clock(step, count, tuning > 0, recording > 0, offset, period)
+    if loop.on_cpu:
+        return loop.advance(inputs, clock, block, draws)
+    if form is None:
+        clock = clock._replace(tuning=True, recording=False)
+        return loop.advance(inputs, clock, block, None)[0], draws
+    inputs = inputs.replace(kernel=forms_of(inputs.kernel)[0][form])
+    return loop.advance(inputs, clock._replace(tuning=False), block, draws)
+
+
+@jax.jit
+def _cheapest_form(kernel: Any) -> Any:
+    return forms_of(kernel)[1].argmax()
 
 
 def _end_window(loop: Loop, place: OneDevice, kernel: Any, block: Block) -> Future:
@@ -107,7 +138,7 @@ def _end_window(loop: Loop, place: OneDevice, kernel: Any, block: Block) -> Futu
 
     warmup: Any = loop.warmup
     size = num_bytes(block.history) * place.num_blocks * (8 if warmup.approach_cost else 1)
-    if warmup.plan.pools_in_numpy and size < _LARGEST_FOR_NUMPY:
+    if place.on_cpu and warmup.plan.pools_in_numpy and size < _LARGEST_FOR_NUMPY:
         ready: Future = Future()
         ready.set_result(in_numpy)
         return ready

@@ -31,14 +31,17 @@ class Counts(Struct):
     def zeros() -> "Counts":
         return Counts(*[jnp.int32(0)] * 5)
 
-    def add(self, info: Any, wanted: Any) -> "Counts":
+    @staticmethod
+    def of(info: Any, wanted: Any) -> "Counts":
+        """Those of one step, or zeros unless it is `wanted`."""
+
         def count(name: str) -> Any:
             flags = [jnp.any(flag) for flag in find_flags(info, name)]
             raised = functools.reduce(jnp.logical_or, flags, jnp.bool_(False))
-            return getattr(self, name) + (raised & wanted).astype(jnp.int32)
+            return (raised & wanted).astype(jnp.int32)
 
         names = ("divergent", "invalid", "capped", "saturated")
-        return self.replace(**{name: count(name) for name in names})
+        return Counts.zeros().replace(**{name: count(name) for name in names})
 
 
 @with_named_status

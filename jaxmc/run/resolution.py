@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.core import devices
 from jaxmc.core.position import leaf_constraints
 from jaxmc.core.pytree import PyTree, named_leaves
 from jaxmc.core.target import Estimated, Target
@@ -26,7 +27,7 @@ def too_narrow(result: Record) -> str | None:
         return None
     if isinstance(result.target, Estimated):
         return None
-    position = jax.tree.map(lambda x: np.asarray(x)[0, ...], result.state.position)
+    position = jax.tree.map(lambda x: _part(x, np.s_[0, ...]), result.state.position)
     names, leaves = zip(*named_leaves(position), strict=True)
     for i, at, gap in itertools.islice(_suspects(result, position), _MOST_SUSPECTS):
         shifts = [np.zeros_like(x) for x in leaves]
@@ -44,7 +45,7 @@ def too_narrow(result: Record) -> str | None:
 def _suspects(result: Record, position: PyTree) -> Iterator[tuple[int, tuple[int, ...], Any]]:
     """The leaf, the index and the gap between floats, where the first chain hardly moved."""
     leaves, stride = jax.tree.leaves(position), max(1, result.num_draws // _DRAWS_TO_LOOK_AT)
-    draws = [np.asarray(x)[0, ::stride] for x in jax.tree.leaves(result.draws)]
+    draws = [_part(x, np.s_[0, ::stride]) for x in jax.tree.leaves(result.draws)]
     whole = [x.shape[1:] for x in draws] == [x.shape for x in leaves]
     if not whole and not all(np.all(x == x[0]) for x in draws):
         return
@@ -60,6 +61,11 @@ def _suspects(result: Record, position: PyTree) -> Iterator[tuple[int, tuple[int
         span = np.ptp(draws[i] * 1.0, axis=0) if whole else 0
         for at in map(tuple, np.argwhere(span <= _FEW_FLOATS * gaps).tolist()):
             yield i, at, gaps[at]
+
+
+def _part(array: Any, index: Any) -> np.ndarray:
+    """On a CPU, NumPy's view compiles nothing. From an accelerator it would copy the whole."""
+    return np.asarray(array)[index] if devices.on_cpu() else np.asarray(array[index])
 
 
 @jax.jit

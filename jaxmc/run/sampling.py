@@ -135,7 +135,7 @@ def drive(start: Callable[..., R], progress: bool | None, checkpoint: Any, inter
     """Start a run and take it to its end, with a progress bar and checkpoints."""
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(Progress(progress))
-        run = start(interval, bar.announce_compiling)
+        run = start(interval, bar.announce_compiling, on_host=checkpoint is not None)
         saver = checkpoint is not None and Checkpoint(checkpoint, run, interval)
         if saver:
             stack.enter_context(saver)

@@ -132,11 +132,15 @@ class _Sums(NamedTuple):
 class _Streaming(Run):
     """A run whose rows hold one block of draws at a time. No block depends on the clock."""
 
-    def __init__(self, job: Job, *options: Any) -> None:
-        super().__init__(job._replace(lengths=job.lengths._replace(num_draws=1)), *options)
+    def __init__(self, job: Job, *options: Any, **place: bool) -> None:
+        brief = job._replace(lengths=job.lengths._replace(num_draws=1))
+        super().__init__(brief, *options, **place | {"on_host": True})
         size = max(1, _BLOCK_BYTES // max(1, num_bytes(self.rows)))
         self._size = min(size, _LONGEST_BLOCK, -(-job.lengths.num_draws // _NUM_BATCHES))
-        self.job, self.rows = job, jax.tree.map(np.zeros_like, self.allocate(self._size))
+        self.job = job
+        self.rows = jax.tree.map(
+            lambda x: np.zeros((len(x), self._size, *x.shape[2:]), x.dtype), self.rows
+        )
         self._empty = empty = self._moments(0)
         means = jax.tree.map(lambda x: np.zeros((len(x), _NUM_BATCHES, *x.shape[1:])), _mean(empty))
         self.sums = _Sums(np.int64(0), empty, empty, means, np.float64(0))

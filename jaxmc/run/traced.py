@@ -11,17 +11,20 @@ from jax import Array, lax
 from jaxmc._compiler import call_loop
 from jaxmc.adapt.schedule import DONE, SURVEY
 from jaxmc.adapt.warmup import Shared
+from jaxmc.core import devices
 from jaxmc.core.closures import hoist
-from jaxmc.core.dual import when
+from jaxmc.core.dual import anywhere, when
 from jaxmc.core.guard import forbid_derivative
 from jaxmc.core.kernel import find_field
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.status import Status
 from jaxmc.mcmc.mechanics.coordinates import UNCHANGED, Coordinates, warped
-from jaxmc.run.chains import Block, Clock, Loop
+from jaxmc.run.chains import Block, Loop
+from jaxmc.run.forms import forms_of
 from jaxmc.run.job import Inputs, Job, Lengths, Options, check_length
 from jaxmc.run.outcome import Outcome, assemble, check_size
 from jaxmc.run.result import Result
+from jaxmc.run.task import Clock
 
 
 def run_traced(job: Job) -> Result:
@@ -47,10 +50,10 @@ def run_traced(job: Job) -> Result:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _run(options: Options, lengths: Lengths, inputs: Inputs, step: Array) -> Outcome:
     smooth = inputs.kernel.differentiable
-    loop = Loop(options, inputs, options.num_chains, jax.default_backend() == "cpu")
+    loop = Loop(options, inputs, options.num_chains, devices.on_cpu())
     check_size(loop, lengths.num_draws)
     indices, shared = jnp.arange(options.num_chains, dtype=jnp.int32), None
-    call: Callable[..., Any] = _call if smooth or loop.lanes > 1 else call_loop
+    call: Callable[..., Any] = _call if smooth else _caller(loop)
 
     if loop.warmup is None:
         block, inspection = call(loop.begin, inputs, indices)
@@ -64,11 +67,13 @@ def _run(options: Options, lengths: Lengths, inputs: Inputs, step: Array) -> Out
 
     def finish(inputs: Inputs, block: Block, step: Array) -> tuple[Block, PyTree]:
         if lengths.burn_in:
-            block, _ = loop.advance(inputs, Clock(step, lengths.burn_in), block, None)
+            block, _ = loop.advance(inputs, Clock(step, lengths.burn_in), block, None, smooth)
         count = lengths.num_draws * lengths.thin
         clock = Clock(step + lengths.burn_in, count, recording=True, period=lengths.thin)
-        return loop.advance(inputs, clock, block, loop.blank_draws(lengths.num_draws))
+        return loop.advance(inputs, clock, block, loop.blank_draws(lengths.num_draws), smooth)
 
+    if not (loop.on_cpu or smooth):
+        call = _call_in_cheapest_form
     block, (draws, info) = call(finish, inputs, block.replace(history=None), step)
     positive = [jnp.all((h > 0) & (h < jnp.inf)) for h in find_field(inputs.kernel, "step_size")]
     status = jnp.where(jnp.all(inspection.sound), Status.OK, Status.BAD_START)
@@ -83,7 +88,7 @@ def _run(options: Options, lengths: Lengths, inputs: Inputs, step: Array) -> Out
 
 def _warm_up(loop: Loop, budget: int, inputs: Inputs, step: Array) -> tuple[Shared, Block, Any]:
     indices = jnp.arange(loop.block_size, dtype=jnp.int32)
-    call: Callable[..., Any] = _call if loop.lanes > 1 else call_loop
+    call = _caller(loop)
     block, inspection = call(loop.begin, inputs, indices)
     warmup: Any = loop.warmup
 
@@ -122,6 +127,17 @@ def _warm_up(loop: Loop, budget: int, inputs: Inputs, step: Array) -> tuple[Shar
 
 def _call(function: Callable[..., Any], *args: PyTree) -> PyTree:
     return function(*args)
+
+
+def _caller(loop: Loop) -> Callable[..., Any]:
+    return call_loop if loop.on_cpu and not loop.vectorized else _call
+
+
+def _call_in_cheapest_form(function: Callable[..., Any], inputs: Inputs, *args: PyTree) -> PyTree:
+    kernels, suit = forms_of(inputs.kernel)
+    branches = [functools.partial(function, inputs.replace(kernel=kernel)) for kernel in kernels]
+    # Under `vmap`, the form must suit every member.
+    return lax.switch(jnp.argmin(jnp.array([anywhere(~flag) for flag in suit])), branches, *args)
 
 
 def _spoiled(leaf: Array, failed: Array) -> Array:

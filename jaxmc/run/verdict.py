@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc._compiler import is_concrete
-from jaxmc.core import errors
+from jaxmc.core import devices, errors
 from jaxmc.core.kernel import find_field
 from jaxmc.core.noisy import Noisy
 from jaxmc.core.pytree import PyTree, named_leaves
@@ -110,9 +110,22 @@ def judge(result: R, doubts: list[Doubt] | None = None) -> tuple[R, tuple[str, .
 
 def report(result: R) -> R:
     """`judge`, and issue the findings as one warning."""
+    # Sentences need the draws on the host, but most runs have none.
+    afar = not devices.on_cpu() and is_concrete(result) and _is_on_device(result.draws)
+    if afar and _status(result) == Status.OK and resolution.too_narrow(result) is None:
+        return result
     result, sentences = judge(result)
     warn(sentences)
     return result
+
+
+@jax.jit
+def _status(result: Record) -> Any:
+    return judge(result)[0].status
+
+
+def _is_on_device(draws: PyTree) -> bool:
+    return all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(draws))
 
 
 def warn(sentences: tuple[str, ...]) -> None:

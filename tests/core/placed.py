@@ -100,6 +100,8 @@ def a_mesh_changes_no_answer(kind):
         refused = pytest.raises(ValueError, match="arrays on the mesh that is set")
         with refused if kind is AxisType.Explicit else contextlib.nullcontext():
             estimate(key, lambda key: simulate(whole, key), jax.devices()[:1])
+        walkers = jaxmc.ensemble.Stretch(8)  # whose constant reports have no mesh in their types
+        jaxmc.sample(key, jaxmc.Target(logdensity, split), DATA[0], walkers, num_warmup=0)
         rows = jaxmc.Minibatch(jnp.sum, logdensity, split, 4)._on(np.arange(4)).args[0].args[0]
         np.testing.assert_array_equal(rows, DATA[:4])
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from jaxmc.core.dual import anywhere
 from jaxmc.core.pytree import select
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ def bounded_while(proceed: Callable[[T], Any], body: Callable[[T], T], state: T,
 
     def repeat(inner: Callable[[T], T], state: T) -> T:
         def step(state: T, _: None) -> tuple[T, None]:
-            return lax.cond(_anywhere(proceed(state)), inner, lambda same: same, state), None
+            return lax.cond(anywhere(proceed(state)), inner, lambda same: same, state), None
 
         return lax.scan(jax.checkpoint(step, prevent_cse=False), state, length=length)[0]
 
@@ -39,12 +39,3 @@ def bounded_while(proceed: Callable[[T], Any], body: Callable[[T], T], state: T,
     for _ in range(depth):
         loop = functools.partial(repeat, loop)  # type: ignore[assignment]
     return loop(state)
-
-
-@jax.custom_batching.custom_vmap
-def _anywhere(flag: Array) -> Array:
-    """`any`, across the axes of `vmap` too: a batched condition would run both branches."""
-    return jnp.any(flag)
-
-
-_anywhere.def_vmap(lambda size, batched, flag: (_anywhere(flag), False))

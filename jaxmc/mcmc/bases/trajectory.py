@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc._compiler import is_concrete
-from jaxmc.core.chart import Chart
 from jaxmc.core.checks import as_count
 from jaxmc.core.pytree import PyTree
 from jaxmc.mcmc.bases.continuous import NormalNoiseKernel, Point
 from jaxmc.mcmc.mechanics.accept import AcceptInfo, accept
-from jaxmc.mcmc.mechanics.leapfrog import DIVERGENCE, Phase
+from jaxmc.mcmc.mechanics.leapfrog import DIVERGENCE, Flight, Integrator
+from jaxmc.mcmc.mechanics.turns import Trajectory
 
 _UNSET_NUM_STEPS = 8
 
@@ -49,6 +49,12 @@ class TrajectoryKernel(NormalNoiseKernel):
     def refresh(self, key: Array, target: Any, state: HMCState, position: PyTree) -> HMCState:
         return self.init(key, target, position).replace(count=state.count)
 
+    def apply_noise(self, noise: Any, target: Any, state: HMCState) -> tuple[HMCState, Any]:
+        return self._trajectory(noise, target, state).run()
+
+    def _trajectory(self, noise: Any, target: Any, state: HMCState) -> Trajectory:
+        raise NotImplementedError
+
     @property
     def _mean_length(self) -> Any:
         return self.num_steps  # type: ignore[attr-defined]
@@ -63,22 +69,17 @@ class TrajectoryKernel(NormalNoiseKernel):
         return 1 + (fraction * (2 * mean - 1)).astype(jnp.int32)
 
     def _judge(
-        self,
-        uniform: Array,
-        chart: Chart,
-        state: HMCState,
-        ends: tuple[Phase, Phase],
-        num_steps: Any,
-        heat: Any = 0,
+        self, uniform: Array, state: HMCState, path: Integrator, num_steps: Any, flight: Flight
     ) -> tuple[HMCState, HMCInfo]:
-        """Accept or reject the end of a trajectory. `heat` is any energy that it does not show."""
-        start, end = ends
+        """Accept or reject the end of a trajectory."""
+        (end, heat), chart, before = path.land(flight), path.chart, state.logdensity
         proposal = state.replace(**vars(end.to_point(chart)), momentum=end.momentum[: chart.dim])
-        gain = (start.kinetic - end.kinetic) - heat
+        first, last = flight.first_kinetic, path.kinetic(end)
+        gain = (first - last) - heat
         state, info = accept(uniform, state, proposal, gain)
         return self.guard(state.replace(count=state.count + 1), chart.target), HMCInfo(
             **vars(info),
-            energy=jnp.where(info.accepted, end.kinetic, start.kinetic) - state.logdensity,
+            energy=jnp.where(info.accepted, last, first) - state.logdensity,
             num_steps=jnp.int32(num_steps),
-            divergent=~((start.logdensity - end.logdensity) - gain < DIVERGENCE),
+            divergent=~((before - end.logdensity) - gain < DIVERGENCE),
         )

@@ -101,12 +101,17 @@ class Sweep(NamedTuple):
             fresh = _Search.on(line, search.point, search.tally)
             search = _probe(line, select(search.stage == _FOUND, fresh, search))
             index += search.stage == _FOUND
-            return _Walk(index, search, index == self.num_slices)
+            return select(walk.done, walk, _Walk(index, search, index == self.num_slices))
 
         none = jnp.int32(0)
         search = _Search.on(self.line(none, self.start), self.start, Tally.zero())
         first = _Walk(none, search._replace(stage=none + _FOUND), jnp.bool_(False))
-        return Turns(first, turn, lambda walk: self.finish(walk.search.point, walk.search.tally))
+        return Turns(
+            first._replace(done=jnp.bool_(True)),
+            lambda _: first,
+            turn,
+            lambda walk: self.finish(walk.search.point, walk.search.tally),
+        )
 
 
 class _Search(NamedTuple):
@@ -128,6 +133,10 @@ class _Walk(NamedTuple):
     finished: Array  # slices
     search: _Search
     done: Array
+
+    @property
+    def paused(self) -> Array:
+        return self.done
 
 
 def _probe(line: Line, search: _Search) -> _Search:

@@ -24,6 +24,7 @@ _PATIENCE, _SHRINKS = 3, 0.7
 
 class Step(NamedTuple):
     end: Phase
+    kinetic: Array  # of the end, so that it is not summed again
     halvings: Array
     reversible: Array
     num_gradients: Array
@@ -46,10 +47,8 @@ class _Search(NamedTuple):
         return (crossing.taken < 1 << self.level) & (crossing.highest - crossing.lowest < jnp.inf)
 
     def after(self, crossing: "_Crossing") -> "_Search":
-        (step, backwards, level, last_error, _), (end, count, lowest, highest, calm) = (
-            self,
-            crossing,
-        )
+        step, backwards, level, last_error, _ = self
+        end, count, lowest, highest, calm = crossing
         error = highest - lowest
         finite = error < jnp.inf
         stalled = (error < DIVERGENCE) & (error > _SHRINKS * last_error)
@@ -59,6 +58,7 @@ class _Search(NamedTuple):
         matched = backwards & (level == step.halvings)
         step = Step(
             end=select(backwards, step.end, end),
+            kinetic=jnp.where(backwards, step.kinetic, end.kinetic),
             halvings=jnp.where(backwards, step.halvings, level),
             reversible=~backwards | (stops & matched),
             num_gradients=step.num_gradients + count,
@@ -94,7 +94,13 @@ class Progress(NamedTuple):
     @staticmethod
     def at(start: Phase) -> "Progress":
         none, no, crossing = jnp.int32(0), jnp.bool_(False), _Crossing.at(start)
-        search = _Search(Step(start, none, ~no, none), no, none, crossing.lowest, no)
+        search = _Search(
+            Step(start, jnp.zeros_like(start.kinetic), none, ~no, none),
+            no,
+            none,
+            crossing.lowest,
+            no,
+        )
         return Progress(search, crossing)
 
     @property
@@ -118,7 +124,7 @@ def careful_step(leap: Leap, step_size: Array, start: Phase) -> Step:
 
     # The first try stands outside the loop, where it would copy the phase several times over.
     end, one = leap(step_size, start), jnp.int32(1)
-    error, step = abs(_rise(start, end)), Step(end, 0 * one, jnp.bool_(True), one)
+    error, step = abs(_rise(start, end)), Step(end, end.kinetic, 0 * one, jnp.bool_(True), one)
     first = _Search(step, jnp.bool_(False), one, error, error <= _TOLERANCE)
     return lax.while_loop(lambda search: ~search.done, try_level, first).step
 

@@ -24,10 +24,6 @@ class Draw(NamedTuple):
     gradient: Array
     kinetic: Array
 
-    @staticmethod
-    def of(phase: Phase) -> "Draw":
-        return Draw(phase.vector, phase.logdensity, phase.gradient, phase.kinetic)
-
 
 class Tally(NamedTuple):
     num_leaves: Array
@@ -65,7 +61,7 @@ class Tree(NamedTuple):
     draw: Draw
     weight: Array
     depth: Array
-    marks: Marks
+    marks: Any
     done: Array
     tally: Tally
 
@@ -77,7 +73,7 @@ class Tree(NamedTuple):
             far=start,
             signed_step=step_size,
             momentum_sum=start.momentum,
-            draw=Draw.of(start),
+            draw=Draw(start.vector, start.logdensity, start.gradient, start.kinetic),
             weight=zero + 1,
             depth=jnp.int32(0),
             marks=Marks.blank(max_depth, start.momentum),
@@ -112,9 +108,9 @@ class Growth(NamedTuple):
         new = Subtree(near, empty, tree.draw, zero, none, tree.marks, no, tree.tally)
         return tree._replace(near=near, far=far, signed_step=signed_step), new
 
-    def add_leaf(self, subtree: Subtree, step: Step, any_turned: Any = Marks.any_turned) -> Subtree:
+    def add_leaf(self, subtree: Subtree, step: Step, add_mark: Any = Marks.add) -> Subtree:
         end, old = step.end, subtree.tally
-        log_weight = (end.logdensity - self.level) + (self.kinetic - end.kinetic)
+        log_weight = (end.logdensity - self.level) + (self.kinetic - step.kinetic)
         sound = log_weight < jnp.inf
         log_weight = jnp.where(sound, log_weight, -jnp.inf)
         weight = jnp.exp(jnp.minimum(log_weight, _LARGEST_LOG_WEIGHT))
@@ -128,11 +124,13 @@ class Growth(NamedTuple):
         )
         total = subtree.weight + weight
         uniform = noise.uniform_at(self.key, 64 + tally.num_leaves, end.vector.dtype)
-        draw = select(uniform * total < weight, Draw.of(end), subtree.draw)
+        leaf = Draw(end.vector, end.logdensity, end.gradient, step.kinetic)
+        draw = select(uniform * total < weight, leaf, subtree.draw)
 
         n, momentum_sum = subtree.size, subtree.momentum_sum + end.momentum
-        marks = subtree.marks.write(n, end.momentum, subtree.end.momentum, subtree.momentum_sum)
-        turned = any_turned(marks, n, end.momentum, momentum_sum, self.criterion) | ~step.reversible
+        mark = Marks(end.momentum, subtree.end.momentum, subtree.momentum_sum)
+        marks, turned = add_mark(subtree.marks, n, mark, momentum_sum, self.criterion)
+        turned |= ~step.reversible
         return Subtree(end, momentum_sum, draw, total, n + 1, marks, turned, tally)
 
     def join(self, tree: Tree, new: Subtree) -> Tree:

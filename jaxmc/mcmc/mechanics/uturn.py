@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.core.pytree import take
+from jaxmc.core.devices import alike
+from jaxmc.core.pytree import select, take
 
 
 class Run(NamedTuple):
@@ -58,34 +59,33 @@ class Marks(NamedTuple):
     def blank(max_depth: int, like: Array) -> "Marks":
         return Marks(*[jnp.zeros((max_depth, *like.shape), like.dtype)] * 3)
 
-    def write(self, n: Array, momentum: Array, previous: Array, sum_before: Array) -> "Marks":
-        """Leave the mark of state n."""
+    def add(self, n: Array, mark: "Marks", total: Array, rule: Criterion) -> tuple["Marks", Array]:
+        """Leave the mark of state n, and tell whether any run that ends there has turned."""
         slot = lax.population_count(n).astype(jnp.uint32)
-        return Marks(
-            *(
-                lax.dynamic_update_index_in_dim(column, value, slot, 0)
-                for column, value in zip(self, (momentum, previous, sum_before), strict=True)
-            )
+        marks = jax.tree.map(
+            lambda x, new: lax.dynamic_update_index_in_dim(*alike(x, new), slot, 0), self, mark
         )
-
-    def any_turned(self, n: Array, momentum: Array, total: Array, rule: Criterion) -> Array:
-        """Whether any run that ends at state n has turned."""
         bottom, top = _slots_that_end(n, rule.min_depth)
 
         def test(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            start, middle = self._read(carry[0] - 1), self._read(carry[0])
-            return carry[0] - 1, _turned_since(start, middle, momentum, total, rule)
+            start, middle = marks._read(carry[0] - 1), marks._read(carry[0])
+            return carry[0] - 1, _turned_since(start, middle, mark.momentum, total, rule)
 
-        return lax.while_loop(lambda c: (c[0] > bottom) & ~c[1], test, (top, jnp.bool_(False)))[1]
+        first = top, jnp.bool_(False)
+        return marks, lax.while_loop(lambda c: (c[0] > bottom) & ~c[1], test, first)[1]
 
-    def any_turned_without_loop(
-        self, n: Array, momentum: Array, total: Array, rule: Criterion
-    ) -> Array:
-        """The same, by testing every slot."""
-        (bottom, top), slots = _slots_that_end(n, rule.min_depth), jnp.arange(1, len(self.momentum))
-        starts, middles = take(self, slice(-1)), take(self, slice(1, None))
-        turned = jax.vmap(lambda a, b: _turned_since(a, b, momentum, total, rule))(starts, middles)
-        return jnp.any(turned & (slots > bottom) & (slots <= top))
+    def add_without_loop(
+        self, n: Array, mark: "Marks", total: Array, rule: Criterion
+    ) -> tuple["Marks", Array]:
+        """The same, by visiting every slot. Under `vmap` that needs no scatter either."""
+        slots = jnp.arange(len(self.momentum))
+        marks = select(slots[:, None] == lax.population_count(n), mark, self)
+        starts, middles = take(marks, slice(-1)), take(marks, slice(1, None))
+        turned = jax.vmap(_turned_since, (0, 0, None, None, None))(
+            starts, middles, mark.momentum, total, rule
+        )
+        bottom, top = _slots_that_end(n, rule.min_depth)
+        return marks, jnp.any(turned & (slots[1:] > bottom) & (slots[1:] <= top))
 
     def _read(self, slot: Array) -> "Marks":
         slot = slot.astype(jnp.uint32)  # unsigned, so that no code checks for a negative index
