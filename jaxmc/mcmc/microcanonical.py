@@ -124,7 +124,9 @@ def _kick(u: Array, force: Array, time: Array) -> tuple[Array, Array]:
     bend = -jnp.expm1(-delta)
     turned = (1 - bend) / speed * u + bend * (1 + (cosine - 1) / 2 * bend) / strength * force
     excess = (cosine - 1) / 2 * bend * (2 - bend)  # of its length over 1
-    return turned / (1 + excess), freedom * (delta + jnp.log1p(excess))
+    # Head on against a huge force, rounding leaves no direction. The step is then rejected.
+    heat = jnp.where(excess > -1, freedom * (delta + jnp.log1p(excess)), jnp.inf)
+    return turned / (1 + excess), heat
 
 
 def _kinetic(phase: Phase) -> Array:

@@ -1,5 +1,6 @@
 """Microcanonical dynamics, beyond the contract that all kernels keep."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,7 +9,6 @@ from scipy import integrate
 import jaxmc
 from jaxmc import mcmc
 from jaxmc.mcmc import microcanonical
-from jaxmc.mcmc.mechanics.leapfrog import Phase
 from tests import contract
 from tests.run.targets import KEY, assert_mean, gaussian
 
@@ -20,15 +20,26 @@ def test_a_kick_solves_its_differential_equation(x64):
         return [*(force - (force @ y[:4]) * y[:4]) / 3, force @ y[:4]]
 
     exact = integrate.solve_ivp(rates, (0, 1.5), [*u, 0], rtol=1e-10, atol=1e-12).y[:, -1]
-    phase, heat = microcanonical._kick(Phase(u, jnp.asarray(u), 0, force, force), 1.5)
-    np.testing.assert_allclose([*phase.momentum, heat], exact, atol=1e-8)
+    direction, heat = microcanonical._kick(jnp.asarray(3 * u), force, 1.5)
+    np.testing.assert_allclose([*direction, heat], exact, atol=1e-8)
 
 
 def test_a_kick_that_takes_up_no_energy_is_rejected(monkeypatch):
     kick = microcanonical._kick
-    monkeypatch.setattr(microcanonical, "_kick", lambda z, t: (kick(z, t)[0], 0 * t))
+    monkeypatch.setattr(microcanonical, "_kick", lambda u, f, t: (kick(u, f, t)[0], 0 * t))
     case = contract.Case(mcmc.Microcanonical(1.5, 3))
     assert contract.smallest_p_value(case, np.float32) < contract.LEVEL
+
+
+def test_a_bounce_that_rounding_hides_is_not_taken_for_a_gain():
+    """Across a narrow well, the direction meets the force head on."""
+    kernel, well = mcmc.Microcanonical(1.0, 1), lambda x: gaussian(x, 0.01)
+
+    def level(key):
+        state = kernel.init(key, well, 0.01 * jax.random.normal(key, (2,)))
+        return kernel.step(key, well, state)[0].logdensity
+
+    assert jax.jit(jax.vmap(level))(jax.random.split(KEY, 1000)).min() > -20
 
 
 def test_a_huge_gradient_moves_a_chain_by_one_step():
