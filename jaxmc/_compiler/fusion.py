@@ -76,9 +76,8 @@ class TracedLoop:
 
     def call_inside(self, *args: Any) -> Any:
         """Call it within a larger program, natively if it can be and the platform is a CPU."""
-        native = _rewritten(self.plain, _LARGEST_WITHOUT_OPTIONS)
-        if native is None:
-            return self.call_plainly(*args)
+        for_cpu = rewrite(self.plain, stand_ins.without_precision)
+        native = _rewritten(for_cpu, _LARGEST_WITHOUT_OPTIONS)
 
         def with_constants(jaxpr: Jaxpr) -> Callable[..., Any]:
             return lambda constants, leaves: jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*leaves)
@@ -86,12 +85,15 @@ class TracedLoop:
         def on_cpu(constants: list[Any], leaves: list[Any]) -> Any:
             # With no mark: in a larger program, XLA can leave an argument unread despite the
             # witness, and then aborts the process.
-            return lax.optimization_barrier(with_constants(native.jaxpr)(constants, leaves))
+            results = with_constants((for_cpu if native is None else native).jaxpr)(
+                constants, leaves
+            )
+            return lax.optimization_barrier(results)
 
         results = lax.platform_dependent(
             list(self.plain.consts),
             jax.tree.leaves(args),
-            cpu=jax.custom_batching.sequential_vmap(on_cpu),
+            cpu=on_cpu if native is None else jax.custom_batching.sequential_vmap(on_cpu),
             default=with_constants(self.plain.jaxpr),
         )
         return self._shaped(results)

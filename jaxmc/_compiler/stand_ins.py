@@ -25,6 +25,7 @@ _MODES = tuple(
     lax.GatherScatterMode[name] for name in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS")
 )
 _FLOATS = (np.dtype("float32"), np.dtype("float64"))
+_HIGHEST = (lax.Precision.HIGHEST,) * 2
 _SOLVE_FLAGS = ("left_side", "lower", "transpose_a", "conjugate_a", "unit_diagonal")
 
 StandIn = Callable[..., Array] | None
@@ -73,7 +74,7 @@ def _for_scatter(name: str, operand: Any, indices: Any, params: dict[str, Any]) 
 
 def _for_product(left: Any, right: Any, params: dict[str, Any]) -> StandIn:
     precision, dims = params["precision"], params["dimension_numbers"]
-    # A CPU ignores the precision, unless it names an algorithm.
+    # A CPU keeps all digits at any precision, unless it names an algorithm.
     known = precision is None or all(type(x) is lax.Precision for x in np.ravel(precision))
     known &= (
         params["preferred_element_type"] is None or params["preferred_element_type"] == left.dtype
@@ -82,6 +83,14 @@ def _for_product(left: Any, right: Any, params: dict[str, Any]) -> StandIn:
     (_, right_summed), (_, right_batch) = dims
     size = left.size * np.prod(np.delete(right.shape, [*right_summed, *right_batch]))
     return (lambda a, b: _product(a, b, dims)) if known and size <= _LARGEST_PRODUCT else None
+
+
+def without_precision(equation: Any) -> StandIn:
+    """A CPU's products are always precise, but on JAX 0.12.2 asking for that slows them."""
+    params = equation.params
+    if equation.primitive.name != "dot_general" or params["precision"] != _HIGHEST:
+        return None
+    return functools.partial(equation.primitive.bind, **params | {"precision": None})
 
 
 def is_matrix_vector(operands: list[Any], params: dict[str, Any]) -> bool:
@@ -153,7 +162,7 @@ def _entry(row: Array, i: Array) -> Array:
 
 
 def _cholesky(matrix: Array) -> Array:
-    """Build Lᵀ a row at a time. As with LAPACK, a pivot ≤ 0 leaves NaN in the whole factor."""
+    """Build Lᵀ a row at a time. A pivot that is not positive leaves NaN in the whole factor."""
     index = jnp.arange(matrix.shape[-1])
 
     def add_row(j: Array, upper: Array) -> Array:
@@ -163,7 +172,7 @@ def _cholesky(matrix: Array) -> Array:
         return _with_row(upper, row, j)
 
     upper = lax.fori_loop(0, len(index), add_row, jnp.zeros_like(matrix))
-    failed = jnp.any((upper == 0) & (index[:, None] == index), (-2, -1), keepdims=True)
+    failed = jnp.any(~(upper > 0) & (index[:, None] == index), (-2, -1), keepdims=True)
     return jnp.where(failed, jnp.nan, upper.mT)
 
 

@@ -72,9 +72,13 @@ def as_devices(devices: Any) -> list[Any]:
     return listed
 
 
-def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """Unless the user chose otherwise. Unasked, a GPU rounds float32 products to three digits."""
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+def full_precision(on_known_cpu: bool = False) -> contextlib.AbstractContextManager[Any]:
+    """Unless the user chose otherwise. Unasked, a GPU rounds float32 products to three digits.
+
+    A CPU never does, and on JAX 0.12.2 "highest" makes its products up to eight times slower.
+    """
+    full = "default" if on_known_cpu else "highest"
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or full)
 
 
 def at_full_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -91,17 +95,18 @@ def at_full_precision(function: Callable[P, T]) -> Callable[P, T]:
 def entry_point(function: Callable[P, T]) -> Callable[P, T]:
     """Run a public function at full precision, where `devices=` or its arguments say."""
 
+    def precise(*args: Any, **kwargs: Any) -> T:
+        with full_precision(on_known_cpu=not is_staging() and on_cpu()):
+            return function(*args, **kwargs)
+
     @functools.wraps(function)
     def entered(*args: P.args, **kwargs: P.kwargs) -> T:
-        with full_precision():
-            leaves = jax.tree.leaves((args, kwargs))
-            arrays = [x for x in leaves if isinstance(x, jax.Array)]
-            if any(map(is_split, arrays)):
-                # Our own indexing would be ambiguous. A function's data are for it to deal with.
-                args, kwargs = jax.tree.map(whole, (args, kwargs), is_leaf=callable)
-            if not (chosen := _choose(kwargs.get("devices"), arrays)):
-                return function(*args, **kwargs)
-            return _call_on(chosen, function, args, kwargs)
+        arrays = [x for x in jax.tree.leaves((args, kwargs)) if isinstance(x, jax.Array)]
+        if any(map(is_split, arrays)):
+            # Our own indexing would be ambiguous. A function's data are for it to deal with.
+            args, kwargs = jax.tree.map(whole, (args, kwargs), is_leaf=callable)
+        chosen = _choose(kwargs.get("devices"), arrays)
+        return _call_on(chosen, precise, args, kwargs) if chosen else precise(*args, **kwargs)
 
     return entered
 

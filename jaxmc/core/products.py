@@ -1,9 +1,21 @@
-"""Matrix products at full precision. By default a GPU or a TPU may round their operands."""
+"""Matrix products at full precision, whatever the user chose for their own."""
 
-import functools
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 
-matmul = functools.partial(jnp.matmul, precision="highest")
-einsum = functools.partial(jnp.einsum, precision="highest")
-tensordot = functools.partial(jnp.tensordot, precision="highest")
+from jaxmc.core import devices
+
+
+def _precise(product: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    def precise(*args: Any, **options: Any) -> jax.Array:
+        # See `devices.full_precision`.
+        plain = jax.config.jax_default_matmul_precision == "default" and devices.on_cpu()
+        return product(*args, precision=None if plain else "highest", **options)
+
+    return precise
+
+
+matmul, einsum, tensordot = map(_precise, (jnp.matmul, jnp.einsum, jnp.tensordot))

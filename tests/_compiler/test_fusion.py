@@ -159,3 +159,13 @@ def test_a_long_scatter_is_written_out_only_for_a_marked_loop():
 
     assert writes_out(12)
     assert writes_out(1000) == versions.uses(versions.Shortcut.FUSION)
+
+
+@pytest.mark.parametrize("size", [6, 60])
+def test_a_loop_drops_the_precision_of_its_products_on_a_cpu_alone(size):
+    def precise(platform):
+        product = lambda a, x: call_loop(lambda: jnp.matmul(a, x, precision="highest"))
+        traced = jax.jit(product).trace(np.eye(size), np.ones(size))
+        return "HIGHEST" in traced.lower(lowering_platforms=(platform,)).as_text()
+
+    assert precise("cuda") and not precise("cpu")

@@ -119,7 +119,11 @@ def test_cholesky(rng, dtype, batch, size, edge):
         row, column = rng.integers(size, size=2) if rng.random() < 0.5 else [rng.integers(size)] * 2
         matrix[..., row, column] = edge
     symmetrize = bool(rng.integers(2))
-    factor = lambda a: lax.linalg.cholesky(a, symmetrize_input=symmetrize)
+
+    def factor(a):  # only some builds of LAPACK spread a NaN pivot over the whole factor
+        lower = lax.linalg.cholesky(a, symmetrize_input=symmetrize)
+        return jnp.where(jnp.isnan(lower).any((-2, -1), keepdims=True), jnp.nan, lower)
+
     assert_agree(factor, matrix, smooth=edge is None)
 
 

@@ -84,7 +84,7 @@ CALLS = {
 
 
 def precisions(function):
-    text = jax.jit(function).lower(1.0).as_text()
+    text = jax.jit(function).trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
     products = re.findall(r"stablehlo\.dot_general.*", text)
     return {"HIGHEST" if "HIGHEST" in line else "other" for line in products}
 
@@ -166,3 +166,16 @@ def test_a_small_machine_gets_no_other_estimator():
         pytest.raises(ValueError, match=r"Use diff\.Covariance"),
     ):
         jaxmc.sensitivity(jnp.square, result, estimator=diff.Transport())
+
+
+@pytest.mark.parametrize("on_cpu", [True, False])
+def test_only_a_cpu_is_trusted_with_the_default_precision(on_cpu, monkeypatch):
+    seen = set()
+
+    def simulate(key):
+        seen.add(jax.config.jax_default_matmul_precision)
+        return jax.random.normal(key)
+
+    monkeypatch.setattr(devices, "on_cpu", lambda: on_cpu)
+    jaxmc.estimate(jax.random.key(0), simulate, 100)
+    assert seen == {"default" if on_cpu else "highest"}
