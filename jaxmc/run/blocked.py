@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxmc._compiler import noise
 from jaxmc.core.chart import Chart
@@ -26,7 +25,6 @@ from jaxmc.core.pytree import (
     PyTree,
     cast_like,
     identity,
-    is_float,
     num_bytes,
     select,
     take,
@@ -35,6 +33,7 @@ from jaxmc.core.pytree import (
 from jaxmc.mcmc.bases.continuous import ContinuousKernel, Point
 from jaxmc.mcmc.mechanics.turns import offers
 from jaxmc.run.lanes import pick, scatter
+from jaxmc.run.packing import Packed, Packing
 from jaxmc.run.task import Chain, Report, Tables, Task
 
 _MOST_STEPS = 64
@@ -76,7 +75,8 @@ class _Stepper:
         self._flattens = self.splits and continuous
         drawn = jax.eval_shape(self.draw, np.zeros(2, np.uint32), np.int32(0))
         report = jax.eval_shape(self.step, drawn, like, np.int32(0))[1]
-        self.row, self._unpack = _packed(zeros_like(report))
+        self.packing = Packing(report)
+        self.row = jax.eval_shape(self.packing.pack, report)
         self.bytes_per_step = num_bytes((drawn, report))
 
     def flat(self, chain: Chain) -> Chain:
@@ -111,8 +111,8 @@ class _Stepper:
             report = report._replace(position=chain.state.vector)
         return self.flat(chain), report
 
-    def unpack(self, row: list[Array]) -> Report:
-        report = self._unpack(row)
+    def unpack(self, row: Packed) -> Report:
+        report = self.packing.unpack(row)
         if self._flattens and report.position is not None:
             report = report._replace(position=self._position(report.position))
         return report
@@ -130,7 +130,7 @@ def _whole_steps(
     def tick(j: Array, carry: tuple[Chain, Any]) -> tuple[Chain, Any]:
         def step(carry: tuple[Chain, Any]) -> tuple[Chain, Any]:
             moved = jax.vmap(stepper.step, (0, 0, None))(pick(noises, j), carry[0], first + j)
-            return _record(*carry, moved, j, count)[:2]
+            return _record(stepper, *carry, moved, j, count)[:2]
 
         return lax.cond(anywhere(j < count), step, identity, carry)
 
@@ -170,7 +170,7 @@ def _along_trajectories(
             return stepper.absorb(chain, path.finish(flight), first + now.step)
 
         moved = each(finish, now.step, now.chains, now.flights)
-        chains, rows, j = _record(now.chains, now.rows, moved, now.step, count)
+        chains, rows, j = _record(stepper, now.chains, now.rows, moved, now.step, count)
         return depart(time, chains, rows, lax.optimization_barrier(j + 1))
 
     def run(carry: tuple[Array, _Underway]) -> tuple[Array, _Underway]:
@@ -187,7 +187,7 @@ def _along_trajectories(
 
 
 def _record(
-    chains: Chain, rows: Any, moved: tuple[Chain, Report], j: Array, count: Array
+    stepper: _Stepper, chains: Chain, rows: Any, moved: tuple[Chain, Report], j: Array, count: Array
 ) -> tuple[Chain, Any, Array]:
     """The chains and the rows after step j, and j. Under a user's `vmap` it may not be due."""
 
@@ -199,7 +199,7 @@ def _record(
     chains, reports, j = lax.optimization_barrier(
         (select(j < count, moved[0], chains), moved[1], j)
     )
-    rows = jax.tree.map(put, rows, jax.vmap(lambda report: _packed(report)[0])(reports))
+    rows = jax.tree.map(put, rows, stepper.packing.pack(reports))
     rows, j = lax.optimization_barrier((rows, j))
     return chains, rows, j
 
@@ -217,20 +217,3 @@ def _written(
         scatter(table, rows, slots, taken & (last | (slots != following)))
         for table, rows, slots, following in writes
     )
-
-
-def _packed(tree: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
-    """A flat array for each type among the leaves, and the way back. Flags join the floats."""
-    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
-    floats = next((x.dtype for x in leaves if is_float(x)), bool)
-    groups: dict[Any, dict[int, Array]] = {}
-    for i, leaf in enumerate(leaves):
-        groups.setdefault(floats if leaf.dtype == bool else leaf.dtype, {})[i] = leaf
-    raveled = list(map(ravel_pytree, groups.values()))
-
-    def unpack(flats: list[Array]) -> PyTree:
-        parts = [unravel(flat) for (_, unravel), flat in zip(raveled, flats, strict=True)]
-        found = {i: leaf for part in parts for i, leaf in part.items()}
-        return jax.tree.unflatten(structure, [found[i] for i in range(len(leaves))])
-
-    return [flat for flat, _ in raveled], unpack

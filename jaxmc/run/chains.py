@@ -142,8 +142,10 @@ class Loop:
             order: Any = functools.partial(lanes.without_waiting, on_cpu=self.on_cpu)
         elif self.vectorized and not (self.on_cpu or smooth):
             order = blocked.in_blocks
+        elif self.vectorized:
+            order = lanes.in_step
         else:
-            order = functools.partial(lanes.in_step, vectorized=self.vectorized)
+            order = functools.partial(lanes.in_turn, smooth=smooth)
         chains, (history, draws) = order(task, block.indices, block.chains, tables)
         return Block(block.indices, chains, history if warmup else block.history), draws
 

@@ -1,8 +1,9 @@
-"""Two orders in which a block's chains may take their steps. `blocked` has a third.
+"""Three orders in which a block's chains may take their steps. `blocked` has a fourth.
 
 None changes the draws.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,42 +13,89 @@ from jax import Array, lax
 from jaxmc._compiler import noise
 from jaxmc.core.devices import alike
 from jaxmc.core.dual import anywhere
-from jaxmc.core.pytree import PyTree, cast_like, select
+from jaxmc.core.pytree import PyTree, cast_like, num_bytes, select
 from jaxmc.mcmc.mechanics.turns import Turns
+from jaxmc.run.packing import Packed, Packing
 from jaxmc.run.task import Chain, Tables, Task
 
 # A GPU waits for the host at each test of a loop, unless XLA knows its length. So there a round has
 # a fixed number of turns, which is the length of NUTS's trajectories on a normal law.
 _TURNS, _ROUNDS = 3, 4
+_SLICE_BYTES, _SHORTEST_SLICE = 2**16, 8
 
 
-def in_step(
-    task: Task, indices: Array, chains: Chain, tables: Tables, vectorized: bool
+def in_step(task: Task, indices: Array, chains: Chain, tables: Tables) -> tuple[Chain, Tables]:
+    """All together under `vmap`, a step at a time."""
+    streams = noise.key_at(task.inputs.seed, indices)
+
+    def take_step(i: Array, carry: tuple[Chain, Tables]) -> tuple[Chain, Tables]:
+        chains, rows = jax.vmap(_step, (None, 0, 0, None))(task, streams, carry[0], i)
+        writes = zip(carry[1], rows, task.slots(i), strict=True)
+        return chains, tuple(_write(x, row, len(indices), 0, slot) for x, row, slot in writes)
+
+    return lax.fori_loop(0, task.clock.count, take_step, (chains, tables))
+
+
+def in_turn(
+    task: Task, indices: Array, chains: Chain, tables: Tables, smooth: bool
 ) -> tuple[Chain, Tables]:
-    """One chain after another, or all together under `vmap`, a step at a time."""
-    together = len(indices) if vectorized else 1
+    """One chain after another. Unless they are `smooth`, its steps write to a slice of each table.
 
-    def step(stream: Array, chain: Chain, i: Array) -> tuple[Chain, Tables]:
-        chain, report = task.absorb(chain, task.step(task.key(stream, i), chain), i)
-        return chain.plus(task.costs(report, i)), task.rows(report)
+    XLA does not make one function of a loop that writes to several large arrays.
+    """
+    count, leaves = task.clock.count, jax.tree.leaves(tables)
+    whole = smooth or sum(num_bytes(x) > _SLICE_BYTES for x in leaves) < 2
+    widest = max([1, *(x.dtype.itemsize * math.prod(x.shape[2:]) for x in leaves)])
+    span = max(_SHORTEST_SLICE, _SLICE_BYTES // widest)
 
-    def run(first: Any, carry: tuple[Chain, Tables]) -> tuple[Chain, Tables]:
-        own, some = (indices, carry[0]) if vectorized else pick((indices, carry[0]), first)
-        streams = noise.key_at(task.inputs.seed, own)
-        move = jax.vmap(step, (0, 0, None)) if vectorized else step
+    def run(j: Any, carry: tuple[Chain, Tables]) -> tuple[Chain, Tables]:
+        index, chain = pick((indices, carry[0]), j)
+        stream = noise.key_at(task.inputs.seed, index)
 
-        def take_step(i: Array, carry: Any) -> Any:
-            some, rows = move(streams, carry[0], jnp.int32(i))
-            writes = zip(carry[1], rows, task.slots(i), strict=True)
-            return some, tuple(_write(x, row, together, first, slot) for x, row, slot in writes)
+        def steps(low: Any, high: Any, carry: Any, place: Any, origins: Any) -> Any:
+            def take_step(i: Array, carry: Any) -> Any:
+                chain, rows = _step(task, stream, carry[0], i)
+                writes = zip(carry[1], rows, task.slots(i), origins, strict=True)
+                return chain, tuple(_write(x, row, 1, place, at - o) for x, row, at, o in writes)
 
-        some, tables = lax.fori_loop(0, task.clock.count, take_step, (some, carry[1]))
-        return _write(carry[0], some, together, first), tables
+            return lax.fori_loop(low, high, take_step, carry)
 
-    groups = len(indices) // together
-    return (
-        lax.fori_loop(0, groups, run, (chains, tables)) if groups > 1 else run(0, (chains, tables))
-    )
+        def fill_slices(k: Array, carry: Any) -> Any:
+            # A slot is at most one past that of the step before.
+            firsts = zip(carry[1], task.slots(k * span), strict=True)
+            slices, origins = zip(*(_slice(x, j, at, span) for x, at in firsts), strict=True)
+            high = jnp.minimum((k + 1) * span, count)
+            chain, slices = steps(k * span, high, (carry[0], slices), 0, origins)
+            return chain, tuple(map(_put, carry[1], slices, [j] * 2, origins))
+
+        if whole:
+            chain, tables = steps(0, count, (chain, carry[1]), j, (0, 0))
+        else:
+            chain, tables = lax.fori_loop(0, -(-count // span), fill_slices, (chain, carry[1]))
+        return _write(carry[0], chain, 1, j), tables
+
+    if len(indices) == 1:
+        return run(0, (chains, tables))
+    return lax.fori_loop(0, len(indices), run, (chains, tables))
+
+
+def _step(task: Task, stream: Array, chain: Chain, i: Array) -> tuple[Chain, Tables]:
+    i = jnp.int32(i)
+    chain, report = task.absorb(chain, task.step(task.key(stream, i), chain), i)
+    return chain.plus(task.costs(report, i)), task.rows(report)
+
+
+def _slice(table: PyTree, chain: Array, slot: Array, span: int) -> tuple[PyTree, Array]:
+    """So many of one chain's rows, which include those from `slot` on, and the first one's slot."""
+    length = next((x.shape[1] for x in jax.tree.leaves(table)), 0)
+    span = min(span, length)
+    origin = jnp.minimum(slot, length - span)
+
+    def cut(x: Array) -> Array:
+        corner = _corner(x, chain, origin)
+        return lax.dynamic_slice(x, corner, (1, span, *x.shape[2:]), allow_negative_indices=False)
+
+    return jax.tree.map(cut, table), origin
 
 
 class _Lane(NamedTuple):
@@ -77,6 +125,8 @@ def without_waiting(
         blank = turns(chain, words).blank
         return _Lane(chain, cast_like(blank, blank), i, words)
 
+    @jax.jit  # so that it is traced once
+    @jax.vmap
     def turn(lane: _Lane) -> _Lane:
         walk = turns(lane.chain, lane.words).turn(lane.walk)
         return lane._replace(walk=cast_like(walk, lane.walk))
@@ -95,24 +145,29 @@ def without_waiting(
     def none_paused(lanes: _Lane) -> Array:
         return ~anywhere(lanes.walk.paused & (lanes.step < count))
 
-    def go_round(_: Any, carry: tuple[_Lane, Tables]) -> tuple[_Lane, Tables]:
-        lanes = jax.vmap(resume)(carry[0])
-        if on_cpu:
-            lanes = lax.while_loop(none_paused, jax.vmap(turn), lanes)
-        else:
-            lanes = lax.fori_loop(
-                0, _TURNS, lambda _, lanes: jax.vmap(turn)(lanes), lanes, unroll=True
-            )
-        moved, rows, done = jax.vmap(finish)(streams, lanes)
-        writes = zip(carry[1], rows, task.slots(lanes.step), strict=True)
-        return moved, tuple(scatter(*write, done) for write in writes)
+    # An accelerator would copy or write each scalar, and each pair of key words, by itself.
+    first, largest = jax.vmap(start)(streams, chains), -1 if on_cpu else 2
+    of_lanes, of_rows = Packing(first, 1, largest), [Packing(x, 2, largest) for x in tables]
 
-    lanes, tables = lax.while_loop(
-        lambda carry: anywhere(carry[0].step < count),
+    def go_round(_: Any, carry: tuple[Packed, list[Packed]]) -> tuple[Packed, list[Packed]]:
+        lanes = jax.vmap(resume)(of_lanes.unpack(carry[0]))
+        if on_cpu:
+            lanes = lax.while_loop(none_paused, turn, lanes)
+        else:
+            lanes = lax.fori_loop(0, _TURNS, lambda _, x: turn(x), lanes, unroll=True)
+        moved, rows, done = jax.vmap(finish)(streams, lanes)
+        moved = lax.optimization_barrier(moved)  # or each packed scalar would be computed anew
+        writes = zip(
+            carry[1], map(Packing.pack, of_rows, rows), task.slots(lanes.step), strict=True
+        )
+        return of_lanes.pack(moved), [scatter(*write, done) for write in writes]
+
+    lanes, written = lax.while_loop(
+        lambda carry: anywhere(of_lanes.unpack(carry[0]).step < count),
         lambda carry: lax.fori_loop(0, 1 if on_cpu else _ROUNDS, go_round, carry),
-        (jax.vmap(start)(streams, chains), tables),
+        (of_lanes.pack(first), list(map(Packing.pack, of_rows, tables))),
     )
-    return lanes.chain, tables
+    return of_lanes.unpack(lanes).chain, tuple(map(Packing.unpack, of_rows, written))
 
 
 def scatter(table: PyTree, rows: PyTree, slots: Array, wanted: Array) -> PyTree:
@@ -139,11 +194,20 @@ def pick(stacks: PyTree, index: Array) -> PyTree:
 def _write(stacks: PyTree, values: PyTree, count: int, *corner: Any) -> PyTree:
     """Put the values of so many chains at (chain,) or (chain, row)."""
 
-    def write(stack: Array, value: Array) -> Array:
-        event = stack.shape[len(corner) :]
-        value = jnp.reshape(value, (count, *[1] * (len(corner) - 1), *event))
-        index = [jnp.int32(i) for i in (*corner, *[0] * len(event))]
-        value = value if value.dtype == stack.dtype else value.astype(stack.dtype)
-        return lax.dynamic_update_slice(*alike(stack, value), index, allow_negative_indices=False)
+    def shaped(stack: Array, value: Array) -> Array:
+        value = jnp.reshape(value, (count, *[1] * (len(corner) - 1), *stack.shape[len(corner) :]))
+        return value if value.dtype == stack.dtype else value.astype(stack.dtype)
 
-    return jax.tree.map(write, stacks, values)
+    return _put(stacks, jax.tree.map(shaped, stacks, values), *corner)
+
+
+def _put(stacks: PyTree, slices: PyTree, *corner: Any) -> PyTree:
+    def put(stack: Array, piece: Array) -> Array:
+        index = _corner(stack, *corner)
+        return lax.dynamic_update_slice(*alike(stack, piece), index, allow_negative_indices=False)
+
+    return jax.tree.map(put, stacks, slices)
+
+
+def _corner(stack: Array, *leading: Any) -> list[Array]:
+    return [jnp.int32(i) for i in (*leading, *[0] * (stack.ndim - len(leading)))]

@@ -132,9 +132,11 @@ class _Sums(NamedTuple):
 class _Streaming(Run):
     """A run whose rows hold one block of draws at a time. No block depends on the clock."""
 
-    def __init__(self, job: Job, *options: Any, **place: bool) -> None:
+    def __init__(
+        self, job: Job, devices: Any, interval: float, on_compiling: Any, **_: bool
+    ) -> None:
         brief = job._replace(lengths=job.lengths._replace(num_draws=1))
-        super().__init__(brief, *options, **place | {"on_host": True})
+        super().__init__(brief, devices, interval, on_compiling, on_host=True)
         size = max(1, _BLOCK_BYTES // max(1, num_bytes(self.rows)))
         self._size = min(size, _LONGEST_BLOCK, -(-job.lengths.num_draws // _NUM_BATCHES))
         self.job = job

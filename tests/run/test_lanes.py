@@ -7,6 +7,7 @@ import pytest
 
 import jaxmc
 from jaxmc import mcmc
+from jaxmc.run import lanes
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
 KEY = jax.random.key(0)
@@ -35,6 +36,21 @@ def test_draws_do_not_depend_on_the_batching(name, x64):
     apart, together = (jax.tree.leaves((r.draws, r.info, r.state, r.counts)) for r in runs)
     assert np.ptp(runs[0].draws, axis=1).all()
     for one, other in zip(apart, together, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-6)
+
+
+@pytest.mark.parametrize("staged", [False, True])
+def test_slices_of_the_tables_hold_the_same_rows(staged, monkeypatch, x64):
+    def run():
+        options = {"num_chains": 3, "num_draws": 45, "num_warmup": 150, "thin": 2}
+        sample = lambda: jaxmc.sample(KEY, lambda x: -x @ x, np.zeros(2), mcmc.MALA(), **options)
+        result = (jax.jit(sample) if staged else sample)()
+        return jax.tree.leaves((result.draws, result.info, result.kernel))
+
+    monkeypatch.setattr(lanes, "_SLICE_BYTES", 2**30)
+    whole = run()
+    monkeypatch.setattr(lanes, "_SLICE_BYTES", 1)
+    for one, other in zip(whole, run(), strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6)
 
 

@@ -4,6 +4,7 @@ A subtree must be tested as recursion would test it: each aligned run of 2ᵏ st
 State n leaves a mark in slot popcount(n), where it lasts as long as a run that starts at n is open.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -85,7 +86,9 @@ class Marks(NamedTuple):
             starts, middles, mark.momentum, total, rule
         )
         bottom, top = _slots_that_end(n, rule.min_depth)
-        return marks, jnp.any(turned & (slots[1:] > bottom) & (slots[1:] <= top))
+        # Slot by slot, since `any` would be a kernel of its own on a GPU.
+        due = [turned[i - 1] & (i > bottom) & (i <= top) for i in range(1, len(slots))]
+        return marks, functools.reduce(jnp.logical_or, due, jnp.bool_(False))
 
     def _read(self, slot: Array) -> "Marks":
         slot = slot.astype(jnp.uint32)  # unsigned, so that no code checks for a negative index
