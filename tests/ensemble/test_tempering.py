@@ -50,9 +50,10 @@ def test_replicas_sweep_the_ladder_and_do_not_diffuse(tempered):
 def test_tempers_an_ensemble_from_a_reference():
     model = models.GaussianMixture([[-10.0], [10.0]], [1, 2], scales=[0.3, 1.0])
     reference = exact.MultivariateNormal(np.zeros(1), 100 * np.eye(1))
-    result = sample(ensemble.ParallelTempering(ensemble.Stretch(8), 5, reference=reference), model)
+    kernel = ensemble.ParallelTempering(ensemble.Stretch(8), 5, reference=reference)
+    result = sample(kernel, model, num_draws=2500)
     left = result.estimate(lambda x: x[0] < 0)
-    assert result.draws.shape == (4, 1000, 8, 1)
+    assert result.draws.shape == (4, 2500, 8, 1)
     assert result.kernel.betas[0] == 0
     assert abs(left.value - 1 / 3) < 4 * left.stderr < 0.06
 

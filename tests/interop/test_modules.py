@@ -1,5 +1,7 @@
 """Equinox and Flax modules as positions and args, and Diffrax, against closed forms."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,6 @@ import jaxmc
 from tests.run.targets import KEY, assert_mean, assert_same
 
 eqx, diffrax = pytest.importorskip("equinox"), pytest.importorskip("diffrax")
-nnx = pytest.importorskip("flax.nnx")
 X, Y = jnp.array([[-1.0], [0.5], [2.0]]), jnp.array([-1.5, 1.0, 3.0])
 
 
@@ -25,20 +26,29 @@ class Scaled(eqx.Module):
         return self.link(-factor * self.weight * x)
 
 
-class Dropped(nnx.Module):
-    def __init__(self):
-        self.linear = nnx.Linear(1, 1, use_bias=False, rngs=nnx.Rngs(0))
-        self.dropout = nnx.Dropout(0.5, deterministic=True, rngs=nnx.Rngs(1))
+# Flax 0.12.12 cannot be imported on JAX 0.12.2, so CI runs its case on JAX 0.11 too.
+with contextlib.suppress(ImportError):
+    from flax import nnx
 
-    def __call__(self, x):
-        return 2 * self.dropout(self.linear(x))
+    class Dropped(nnx.Module):
+        def __init__(self):
+            self.linear = nnx.Linear(1, 1, use_bias=False, rngs=nnx.Rngs(0))
+            self.dropout = nnx.Dropout(0.5, deterministic=True, rngs=nnx.Rngs(1))
+
+        def __call__(self, x):
+            return 2 * self.dropout(self.linear(x))
+
+
+def dropped():
+    pytest.importorskip("flax.nnx", exc_type=ImportError)
+    return Dropped()
 
 
 def logdensity(net):
     return -0.5 * jnp.sum((jax.vmap(net)(X)[:, 0] - Y) ** 2)
 
 
-@pytest.mark.parametrize("make", [lambda: Scaled(jnp.ones(1)), Dropped])
+@pytest.mark.parametrize("make", [lambda: Scaled(jnp.ones(1)), dropped])
 def test_a_module_is_a_position_and_its_draws_are_modules(make, tmp_path):
     net, path = make(), tmp_path / "run"
     result = jaxmc.sample(KEY, logdensity, net, checkpoint=path)
