@@ -136,8 +136,8 @@ JOBS = {
         nuts(gaussian_process, 12, 500),
         INDEXED | Shortcut.FACTORISATION | Shortcut.PRODUCT,
     ),
-    "Gaussian process, 24 points": (
-        nuts(gaussian_process, 24, 150),
+    "Gaussian process, 16 points": (
+        nuts(gaussian_process, 16, 300),
         INDEXED | Shortcut.FACTORISATION | Shortcut.PRODUCT,
     ),
     "simulation, 6 numbers": (simulation(5, 2_000_000), Shortcut.UNROLLED_RANDOM),

@@ -17,7 +17,7 @@ from jaxmc._compiler import elementary
 from jaxmc._compiler.jaxprs import has_only
 from jaxmc._compiler.versions import Shortcut, uses
 
-_LARGEST_FACTORISATION = 24  # beyond this, LAPACK wins by more than fusing does
+_LARGEST_FACTORISATION = 16  # beyond this, LAPACK wins by more than fusing does
 _LARGEST_PRODUCT = 2**16  # multiplications; likewise for Eigen
 _SHORTEST_VECTOR = 8
 _LONGEST_SCATTER = 64  # updates. XLA's own is faster, unless the loop is marked and cannot hold it.

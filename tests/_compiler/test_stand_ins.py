@@ -111,7 +111,7 @@ def test_a_scatter_that_carries_a_function_is_left_alone():
 
 
 @settings(max_examples=40)
-@given(generators, st.sampled_from(FLOATS), batches, st.sampled_from([1, 2, 5, 24]), edges)
+@given(generators, st.sampled_from(FLOATS), batches, st.sampled_from([1, 2, 5, 16]), edges)
 def test_cholesky(rng, dtype, batch, size, edge):
     root = rng.normal(size=(*batch, size, size))
     matrix = (root @ root.mT + size * np.eye(size)).astype(dtype)
@@ -139,7 +139,7 @@ def test_cholesky_of_an_infinite_diagonal(place):
     generators,
     st.sampled_from(FLOATS),
     batches,
-    st.tuples(st.sampled_from([1, 2, 5, 24]), st.sampled_from([0, 1, 3])),
+    st.tuples(st.sampled_from([1, 2, 5, 16]), st.sampled_from([0, 1, 3])),
     st.lists(st.booleans(), min_size=5, max_size=5),
     edges,
 )
