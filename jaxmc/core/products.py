@@ -18,4 +18,4 @@ def _precise(product: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     return precise
 
 
-matmul, einsum, tensordot = map(_precise, (jnp.matmul, jnp.einsum, jnp.tensordot))
+matmul, einsum, tensordot = _precise(jnp.matmul), _precise(jnp.einsum), _precise(jnp.tensordot)
