@@ -28,7 +28,7 @@ hypothesis.settings.load_profile("seeded")
 # These folders and files spend their time compiling, as doctests do. Others run optimised code.
 COMPILE_BOUND = {"core", "diff", "exact", "interop", "manual", "optimize", "plot", "rules", "run"}
 COMPILE_BOUND |= {"smc", "storage", "test_bad_input", "test_microcanonical", "test_untested"}
-COMPILE_BOUND |= {"approx", "test_unrolling"}
+COMPILE_BOUND |= {"approx", "test_consumers", "test_unrolling"}
 ALWAYS_OPTIMISED = {"test_hard_targets"}  # so that the runner is tested as users get it too
 # CI runs these too, but the README's command would pass a quarter of an hour with them.
 SLOW = {"diff/test_blind_spots", "diff/test_chains", "storage/test_checkpoint"}
@@ -38,7 +38,7 @@ SLOW |= {
     "run/test_hard_targets",
     "run/test_retune",
 }
-SLOW |= {"approx/test_uses"}
+SLOW |= {"approx/test_uses", "tests/test_consumers"}
 SLOW |= {f"interop/test_{name}" for name in ("modules", "pymc")}
 SLOW |= {
     f"run/test_{name}"

@@ -17,7 +17,6 @@ from jaxmc.mcmc.bases.continuous import NormalNoiseKernel, Point
 from jaxmc.mcmc.mechanics.accept import all_finite
 from jaxmc.mcmc.mechanics.adjust import UNADJUSTED_ACCEPTANCE, DynamicsInfo, adjust, check_flag
 from jaxmc.mcmc.mechanics.fields import as_field, first_direction, matrix_at, with_divergence
-from jaxmc.mcmc.mechanics.metrics import Metric
 
 
 class Geometry(Struct):
@@ -149,9 +148,6 @@ class Diffusion(EulerKernel):
         mobility, descent = drift("mobility", 1)
         circulation = jnp.zeros_like(descent) if self.skew is None else drift("skew", -1)[1]
         return Geometry(jnp.linalg.cholesky(mobility), descent, circulation)
-
-    def get_metric(self) -> Metric:
-        return Metric()
 
     def tuning(self) -> Tuning:
         goal = 0.574 if self.skew is None else 0.8

@@ -16,7 +16,6 @@ from jaxmc.core.pytree import PyTree, select, static
 from jaxmc.mcmc.bases.continuous import ContinuousKernel, Point
 from jaxmc.mcmc.mechanics.adjust import DynamicsInfo, adjust, check_flag
 from jaxmc.mcmc.mechanics.fields import Field, as_field, first_direction, matrix_at, with_divergence
-from jaxmc.mcmc.mechanics.metrics import Metric
 
 _NUM_ITERATIONS = 24
 
@@ -116,9 +115,6 @@ class HamiltonianFlow(ContinuousKernel, SplitKernel):
         )
         info = FlowInfo(**vars(info.replace(accepted=info.accepted & solved)), capped=~solved)
         return self.guard(state, target), info
-
-    def get_metric(self) -> Metric:
-        return Metric()
 
     @property
     def differentiable(self) -> bool:

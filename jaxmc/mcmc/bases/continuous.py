@@ -60,8 +60,8 @@ class ContinuousKernel(Kernel):
         return jnp.asarray(step_size, vector.dtype)
 
     def get_metric(self) -> Metric:
-        """The metric. Unset, it is the identity."""
-        return self.metric or Metric()  # type: ignore[attr-defined]
+        """The metric. Unset, or for a kernel that has none, it is the identity."""
+        return getattr(self, "metric", None) or Metric()
 
     def continuous(self, position: PyTree) -> PyTree:
         return jax.tree.map(lambda _: True, position)
