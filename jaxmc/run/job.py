@@ -32,8 +32,14 @@ from jaxmc.mcmc.underdamped import Underdamped
 from jaxmc.run.result import Result
 
 MOST_STEPS = 2**31 - 2**20  # a step's index is an int32, and warm-up needs some of them
-_DEFAULT_NUM_CHAINS = 4
 _DIFFERENTIABLE_BURN_IN = 500
+
+
+class _Default(int):
+    """A default that can be told from the same number, given."""
+
+
+DEFAULT_NUM_CHAINS = _Default(4)
 
 
 class Origin(enum.Enum):
@@ -88,7 +94,7 @@ def make_job(
     position: PyTree,
     kernel: Any = None,
     *,
-    num_chains: int = _DEFAULT_NUM_CHAINS,
+    num_chains: int = DEFAULT_NUM_CHAINS,
     num_draws: int = 1000,
     num_warmup: int | None = None,
     thin: int = 1,
@@ -99,6 +105,7 @@ def make_job(
     retune: bool = False,
 ) -> Job:
     """Check the arguments of `sample`."""
+    asked = None if num_chains is DEFAULT_NUM_CHAINS else num_chains
     seed, target = noise.key_words(as_key(key)), as_target(target, Estimated)
     num_chains, num_draws = as_count("num_chains", num_chains), as_count("num_draws", num_draws)
     num_warmup = None if num_warmup is None else as_count("num_warmup", num_warmup, 0)
@@ -133,7 +140,7 @@ def make_job(
                 origin = Origin.POINTS
                 start = jax.tree.map(lambda x: jnp.broadcast_to(x, (num_chains, *x.shape)), mode)
     else:
-        _check_continuation(earlier, kernel, num_chains)
+        _check_continuation(earlier, kernel, asked)
         kernel, start, num_chains = adopt(earlier.kernel, target), earlier.state, earlier.num_chains
         origin = Origin.STATES if _is_same(target, earlier.target) else Origin.STALE_STATES
         if isinstance(target, Minibatch):
@@ -221,13 +228,13 @@ def _as_start(position: PyTree, target: Target, kernel: Kernel, num_chains: int 
     return jax.tree.unflatten(structure, leaves)
 
 
-def _check_continuation(earlier: Result, kernel: Any, num_chains: int) -> None:
+def _check_continuation(earlier: Result, kernel: Any, num_chains: int | None) -> None:
     advice = "To change that, start afresh from result.state.position with per_chain=True."
     if earlier.has_walkers:
         advice = "To change that, give a new kernel one chain of result.state.position as walkers."
     if kernel is not None and kernel is not earlier.kernel:
         raise ValueError(f"A run that goes on from a Result keeps its kernel. {advice}")
-    if num_chains not in (_DEFAULT_NUM_CHAINS, earlier.num_chains):
+    if num_chains not in (None, earlier.num_chains):
         raise ValueError(
             f"A run that goes on from a Result keeps its {earlier.num_chains} chains, "
             f"but num_chains is {num_chains}. {advice}"

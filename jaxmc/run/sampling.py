@@ -19,7 +19,7 @@ from jaxmc.core.untraceable import explained
 from jaxmc.mcmc.hmc import HMC
 from jaxmc.run import verdict
 from jaxmc.run.driver import Run
-from jaxmc.run.job import Job, continued, make_job
+from jaxmc.run.job import DEFAULT_NUM_CHAINS, Job, continued, make_job
 from jaxmc.run.progress import Progress
 from jaxmc.run.result import Result
 from jaxmc.run.traced import run_traced
@@ -35,7 +35,7 @@ def sample(
     position: PyTree,
     kernel: Any = None,
     *,
-    num_chains: int = 4,
+    num_chains: int = DEFAULT_NUM_CHAINS,
     num_draws: int = 1000,
     num_warmup: int | None = None,
     thin: int = 1,
@@ -64,7 +64,7 @@ def sample(
             `jaxmc.approx`, from which each chain draws its start.
         kernel: The default is `mcmc.NUTS()`, or `mcmc.Microcanonical()` from 128 chains on. A
             `Minibatch` and a `Noisy` have their own. Settings that are left unset are tuned.
-        num_chains: The number of chains.
+        num_chains: The number of chains. A `Result` keeps its own.
         num_draws: The number of draws to store from each.
         num_warmup: The steps before the first draw. Unset, warm-up runs until it has settled.
         thin: The steps from one draw to the next.

@@ -80,6 +80,13 @@ def test_going_on_from_a_result_equals_one_long_run():
     assert_same(more.draws, walk().draws[:, 2:])
 
 
+def test_going_on_keeps_the_chains_and_refuses_another_number():
+    earlier = jaxmc.sample(KEY, GAUSSIAN, START, walk().kernel, num_chains=2, num_warmup=0)
+    assert jaxmc.sample(KEY, GAUSSIAN, earlier).num_chains == 2
+    with pytest.raises(ValueError, match="keeps its 2 chains"):
+        jaxmc.sample(KEY, GAUSSIAN, earlier, num_chains=4)
+
+
 def test_going_on_with_another_target_forgets_the_old_density():
     narrow = jaxmc.Target(lambda x, scales: gaussian(x, scales) - 50, SCALES / 2)
     more = jaxmc.sample(KEY, narrow, walk(), num_warmup=200, num_draws=4000)
