@@ -145,10 +145,13 @@ class Run:
         """The fields of the result so far, for a file."""
         return verdict.judge(self.result(on_device=False))[0]._stored()
 
+    def target(self) -> Target:
+        return self._on_host(self.job.inputs.target)
+
     def identity(self) -> dict[str, Any]:
         """What another call must share with this one, to resume it."""
         options, given, lengths, earlier = self.job
-        given = jax.tree.map(lambda x: self.place.get(x) if isinstance(x, jax.Array) else x, given)
+        given = self._on_host(given)
         starts = given.start.position if earlier else given.start
         position = starts if options.origin is Origin.POINT else take(starts, 0)
         position = take(position, 0) if earlier and given.kernel.has_walkers else position
@@ -159,6 +162,7 @@ class Run:
             "shape or type of the draws": digest(shapes),
             "start": digest(starts),
             "num_warmup or thin": [options.warms_up, lengths.warmup, lengths.burn_in, lengths.thin],
+            "reparameterize": options.reparameterize or earlier is not None,
         } | describe_problem(_seen(given.target), unwrap(given.kernel), given.keep, position)
 
     def snapshot(self) -> tuple[Shared | None, Block]:
@@ -279,6 +283,9 @@ class Run:
         if not program.done():
             self._on_compiling()
         return program.result()
+
+    def _on_host(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: self.place.get(x) if isinstance(x, jax.Array) else x, tree)
 
     def _gather(self, blocks: list[PyTree]) -> PyTree:
         return concatenate(self.place.get(blocks))

@@ -89,7 +89,7 @@ class Result(Record):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `jaxmc.load` reads. It replaces an older file whole or not at all."""
         self._require_one_run("save")
-        results.save(path, self._stored())
+        results.save(path, self._stored(), self.target)
 
     def __getstate__(self) -> dict[str, Any]:
         return self._field_values()
@@ -122,14 +122,15 @@ def load(path: str | os.PathLike[str], target: Any = None) -> Result:
 
     Args:
         path: The file.
-        target: Becomes `Result.target`, which a file cannot hold.
+        target: Becomes `Result.target`, which a file cannot hold. It must be the run's own.
 
     Raises:
-        ValueError: If the file is cut short, corrupt, or newer than this library.
+        ValueError: If the file is cut short, corrupt, newer than this library, or from another
+            target.
     """
 
     def record(warmup: Any, counts: Any, **fields: Any) -> Result:
         return Result(target=None, warmup=WarmupReport(**warmup), counts=Counts(**counts), **fields)
 
-    result = results.load(path, record)
-    return result if target is None else result.replace(target=as_target(target, Estimated))
+    target = None if target is None else as_target(target, Estimated)
+    return results.load(path, record, target).replace(target=target)

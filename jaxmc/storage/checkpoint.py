@@ -12,10 +12,13 @@ import jax
 import numpy as np
 
 from jaxmc.core.pytree import PyTree, named_leaves
-from jaxmc.storage import results
+from jaxmc.core.target import Target
+from jaxmc.mcmc.mechanics.coordinates import coordinates_of
+from jaxmc.storage import probes, results
 from jaxmc.storage.archive import VERSION, Archive, sync_directory
 from jaxmc.storage.encoding import encode
 from jaxmc.storage.identity import first_difference
+from jaxmc.storage.locking import open_alone
 
 _RUNNING_PER_SAVING = 40  # so that saves take at most 2.5% of the time
 
@@ -27,6 +30,7 @@ class Resumable(Protocol):
     rows: PyTree
     place: Any
 
+    def target(self) -> Target: ...
     def identity(self) -> dict[str, Any]: ...
     def stored(self) -> dict[str, Any]: ...
     def snapshot(self) -> tuple[PyTree, PyTree]: ...
@@ -42,11 +46,14 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], run: Resumable, interval: float) -> None:
         self._path, self._run, self._interval = os.fspath(path), run, interval
         self._due, self._num_saved, self._saved_step = 0.0, 0, -1
+        self._probes: probes.Probes = None
+        self._probed_step = 0
         self._signal: int | None = None
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
         run, writes = self._run, self._run.place.in_charge
+        results.check(fields := run.stored())
         with contextlib.ExitStack() as stack:
             self._identity, self._files = (
                 run.identity(),
@@ -54,14 +61,14 @@ class Checkpoint:
             )
             if writes:
                 self._archive = Archive(
-                    self._files.enter_context(_open_alone(self._path)), self._path
+                    self._files.enter_context(open_alone(self._path)), self._path
                 )
             resumes = run.place.agree(writes and self._archive.header.num_slots > 0)
             if resumes and not writes:
                 file = stack.enter_context(open(self._path, "rb", buffering=0))
                 self._archive = Archive(file, self._path)
             if resumes:
-                self._resume()
+                self._resume(fields["state"].position)
             if not resumes or run.place.agree(writes and self._archive.version < VERSION):
                 self._commit()
             if writes:
@@ -102,6 +109,9 @@ class Checkpoint:
         run = self._run
         fields, arrays = run.stored(), _entries(run.snapshot())
         content = results.describe(fields)
+        if self._probes is None or run.step > 2 * self._probed_step:  # the chains have moved on
+            self._probes, self._probed_step = probes.probe(run.target(), fields), run.step
+        content["probes"] = self._probes
         content["run"] = {"identity": self._identity, "arrays": arrays}
         if run.place.in_charge:
             if self._archive.has_room(snapshot := encode(content)):
@@ -113,21 +123,26 @@ class Checkpoint:
     def _rewrite(self, snapshot: bytes, fields: dict[str, Any]) -> None:
         """Write the file anew and rename, since it is old, or the state has outgrown its slots."""
         with contextlib.ExitStack() as opened:
-            with results.replacing(os.path.realpath(self._path)) as temporary:
-                archive = Archive(opened.enter_context(_open_alone(temporary)), self._path)
+            with results.replacing(self._path) as temporary:
+                archive = Archive(opened.enter_context(open_alone(temporary)), self._path)
                 archive.commit(snapshot, results.pack_rows(fields, 0), 2)
             self._files.close()
             self._files.enter_context(opened.pop_all())
         self._archive = archive
 
-    def _resume(self) -> None:
+    def _resume(self, like: PyTree) -> None:
         run, archive = self._run, self._archive
         content, blank = results.read_content(archive), run.snapshot()
         with results.blaming(archive):
             stored = content.get("run")
+            if stored and archive.version < 4:  # which did not record the option
+                mapped = coordinates_of(content["result"]["kernel"]) is not None
+                stored["identity"]["reparameterize"] = mapped or self._identity["reparameterize"]
             difference = stored and first_difference(self._identity, stored["identity"])
         if stored is None:
             raise archive.error("is a saved result, not a checkpoint")
+        if not difference and probes.differs(run.target(), content.get("probes"), like):
+            difference = "log density"
         if difference:
             raise archive.error(f"is from another run: the {difference} is not the same")
         with results.blaming(archive):
@@ -143,7 +158,7 @@ class Checkpoint:
         results.unpack_rows(archive, jax.tree.leaves(run.rows))
         shared, block = jax.tree.unflatten(jax.tree.structure(blank), [x for _, x in arrays])
         run.restore(step, shared, block, kernel)
-        self._saved_step = step
+        self._saved_step, self._probes = step, content.get("probes")
 
     def _defer_signals(self) -> None:
         """Let Ctrl-C, or a scheduler's SIGTERM, wait for the next save. A second one does not."""
@@ -178,17 +193,3 @@ def stored_kernel(path: str | os.PathLike[str]) -> Any:
 def _entries(snapshot: Any) -> list[tuple[str, np.ndarray]]:
     shared, block = snapshot
     return named_leaves([shared], "shared") + named_leaves([block], "block")
-
-
-def _open_alone(path: str) -> Any:
-    import fcntl  # here, so that systems without it can still do all the rest
-
-    file = open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", buffering=0)  # noqa: SIM115
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        file.close()
-        raise ValueError(
-            f"{path} is in use: another run is writing to it. Wait for it, or use another path."
-        ) from None
-    return file

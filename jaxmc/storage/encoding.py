@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxmc.core.closures import Opaque
 from jaxmc.core.pytree import PyTree, Struct
+from jaxmc.storage.keys import AS_TEXT, all_keys, encode_key, is_ordered
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _FLOATS = ["bfloat16", "float16", "float32", "float64", "complex64", "complex128"]
@@ -30,8 +31,11 @@ class Column:
     index: int
 
 
-def encode(tree: PyTree) -> bytes:
-    """The length of a JSON document, the document, and the bytes of the arrays that it lists."""
+def encode(tree: PyTree, for_digest: bool = False) -> bytes:
+    """The length of a JSON document, the document, and the bytes of the arrays that it lists.
+
+    Checkpoints hold digests, so for those a dict is written as it was in version 1.
+    """
     data = bytearray()
 
     def visit(node: Any) -> Any:
@@ -50,7 +54,8 @@ def encode(tree: PyTree) -> bytes:
         if type(node) in (tuple, list):
             return {type(node).__name__: [visit(item) for item in node]}
         if isinstance(node, dict):
-            return {"dict": [[visit(key), visit(value)] for key, value in node.items()]}
+            pairs = [[(visit if for_digest else encode_key)(k), visit(v)] for k, v in node.items()]
+            return {"ordered" if is_ordered(node) and not for_digest else "dict": pairs}
         if (fields := _fields(node)) is not None:
             return {"record": [_class_name(type(node)), {k: visit(v) for k, v in fields.items()}]}
         code = node.value if isinstance(node, Opaque) else node
@@ -83,8 +88,11 @@ def decode(snapshot: bytes) -> PyTree:
                 return np.frombuffer(raw, dtype).reshape(shape).copy()
             case "tuple" | "list":
                 return (tuple if kind == "tuple" else list)(map(visit, body))
-            case "dict":
-                return {visit(key): visit(value) for key, value in body}
+            case "dict" | "ordered":
+                pairs = ((as_key(key, i), visit(value)) for i, (key, value) in enumerate(body))
+                return (dict if kind == "dict" else collections.OrderedDict)(pairs)
+            case _ if kind in AS_TEXT:
+                return AS_TEXT[kind][2](body)
             case "record":
                 before = len(code_seen)
                 fields = {name: visit(value) for name, value in body[1].items()}
@@ -93,7 +101,31 @@ def decode(snapshot: bytes) -> PyTree:
                 return code_seen.append(body)
         raise ValueError(f"unknown entry {kind!r}")
 
+    def as_key(node: Any, place: int) -> Any:
+        before, key = len(code_seen), visit(node)
+        if len(code_seen) > before:  # its value was not stored, so it goes by its place
+            return f"{code_seen[before]} {place}"
+        return jax.tree.map(lambda x: x.item() if isinstance(x, np.ndarray) else x, key)
+
     return visit(json.loads(snapshot[8 : 8 + length]))
+
+
+def check_storable(tree: PyTree) -> None:
+    """Refuse a pytree that would come back with other keys, or with its leaves in another order."""
+    for key in all_keys(tree):
+        if key not in decode(encode({key: 0})):
+            raise TypeError(
+                f"The key {key!r} cannot be stored. The keys of a dict must be strings, bytes, "
+                "numbers, dates, or tuples of those."
+            )
+    leaves, structure = jax.tree.flatten(tree)
+    columns = list(map(Column, range(len(leaves))))
+    loaded = jax.tree.leaves(decode(encode(jax.tree.unflatten(structure, columns))))
+    if [x for x in loaded if isinstance(x, Column)] != columns:
+        raise TypeError(
+            f"A pytree with the structure {structure} cannot be stored whole. "
+            "Use dicts, lists, tuples or named tuples."
+        )
 
 
 def dtype_name(array: Any) -> str:

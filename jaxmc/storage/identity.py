@@ -44,7 +44,8 @@ def first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None
 
 
 def _digest_with_structure(tree: PyTree) -> str:
-    return digest([hashlib.sha256(encode(jax.tree.map(lambda _: 0, tree))).hexdigest(), tree])
+    structure = encode(jax.tree.map(lambda _: 0, tree), for_digest=True)
+    return digest([hashlib.sha256(structure).hexdigest(), tree])
 
 
 def _probe(target: Target, keep: Any, position: PyTree) -> jax.Array:

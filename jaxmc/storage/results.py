@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import secrets
+import shutil
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -11,26 +12,40 @@ import jax
 import numpy as np
 
 from jaxmc.core.checks import check_memory
+from jaxmc.core.target import Target
+from jaxmc.storage import probes
 from jaxmc.storage.archive import Archive, sync_directory
-from jaxmc.storage.encoding import DTYPES, Column, decode, dtype_name, encode
+from jaxmc.storage.encoding import DTYPES, Column, check_storable, decode, dtype_name, encode
+from jaxmc.storage.keys import with_order
 
 T = TypeVar("T")
 _PIECE = 2**23
 _NONSENSE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 
 
-def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
+def save(path: str | os.PathLike[str], fields: dict[str, Any], target: Target | None) -> None:
     """Write beside the path, and then rename."""
-    path, snapshot = os.fspath(path), encode(describe(fields))
-    with replacing(path) as temporary, open(temporary, "x+b", buffering=0) as file:
+    check(fields)
+    content = describe(fields) | {"probes": probes.probe(target, fields)}
+    path, snapshot = os.fspath(path), encode(content)
+    with replacing(path) as temporary, open(temporary, "r+b", buffering=0) as file:
         Archive(file, path).commit(snapshot, pack_rows(fields, 0), num_slots=1)
 
 
 @contextlib.contextmanager
 def replacing(path: str) -> Iterator[str]:
-    """A path to write to, which then takes the place of `path`, whole or not at all."""
-    temporary = f"{path}.{secrets.token_hex(4)}.part"
+    """An empty file to write to, which then takes the place of `path`, whole or not at all.
+
+    A symbolic link is followed, and an older file's permissions are kept.
+    """
+    path = os.path.realpath(path)
+    exists, temporary = os.path.exists(path), f"{path}.{secrets.token_hex(4)}.part"
+    if exists and not os.path.isfile(path):
+        raise ValueError(f"{path} is not a regular file. Give the path of one.")
+    os.close(os.open(temporary, os.O_CREAT | os.O_EXCL, 0o600 if exists else 0o666))
     try:
+        if exists:
+            shutil.copymode(path, temporary)
         yield temporary
         os.replace(temporary, path)
     finally:
@@ -39,7 +54,7 @@ def replacing(path: str) -> Iterator[str]:
     sync_directory(path)
 
 
-def load(path: str | os.PathLike[str], record: Callable[..., T]) -> T:
+def load(path: str | os.PathLike[str], record: Callable[..., T], target: Target | None) -> T:
     """`record(**fields)` for a saved result or a checkpoint, brought up to today's version."""
     with open(path, "rb", buffering=0) as file:
         while True:
@@ -65,11 +80,25 @@ def load(path: str | os.PathLike[str], record: Callable[..., T]) -> T:
 
     with blaming(archive):
         fields = content["result"]
+        if archive.version < 4:
+            fields |= {name: with_order(fields[name]) for name in ("draws", "info", "state")}
         for name in ("draws", "info"):
             fields[name] = jax.tree.map(lambda column: columns[column.index], fields[name])
         if archive.version == 1:
             fields["counts"]["rounded"] = np.zeros_like(fields["counts"]["divergent"])
-        return record(**fields)
+        result, like = record(**fields), fields["state"].position
+    if target is not None and probes.differs(target, content.get("probes"), like):
+        raise ValueError(
+            f"{archive.name} was drawn from another target: the log density, its data or its "
+            "constraints are not the same. To go on with a new target, load the file without "
+            "one, and give the target to sample."
+        )
+    return result
+
+
+def check(fields: dict[str, Any]) -> None:
+    """Refuse a result that could not be loaded whole."""
+    check_storable((fields["draws"], fields["info"], fields["state"].position))
 
 
 def describe(fields: dict[str, Any]) -> dict[str, Any]:

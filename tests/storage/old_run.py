@@ -1,4 +1,6 @@
-"""The runs of `checkpoint_v1_given_step`, `_v1_many_chains` and `_v2`, all stopped in warm-up."""
+"""The runs of the stored checkpoints. Those of versions 1 and 2 were stopped in warm-up."""
+
+import collections
 
 import jax
 import jax.numpy as jnp
@@ -35,3 +37,14 @@ def sample_by_default(checkpoint, **options):
         return -0.5 * jnp.sum((RATES * x) ** 2)
 
     return jaxmc.sample(jax.random.key(0), logdensity, np.ones(2), checkpoint=checkpoint, **options)
+
+
+ORDERED = jaxmc.Target(
+    lambda x: -0.5 * ((x["z"] / 100) ** 2 + (x["a"] / 0.01) ** 2),
+    constraints=collections.OrderedDict(z=None, a=None),
+)
+
+
+def sample_ordered(checkpoint, num_draws=20):
+    key, start = jax.random.key(0), collections.OrderedDict(z=0.0, a=0.0)
+    return jaxmc.sample(key, ORDERED, start, num_draws=num_draws, checkpoint=checkpoint)

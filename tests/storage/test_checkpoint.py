@@ -99,6 +99,29 @@ def test_a_second_writer_is_refused(tmp_path, monkeypatch):
         run(tmp_path / "run")
 
 
+FORKING = """
+import os, sys
+from jaxmc.storage.locking import open_alone
+with open_alone(sys.argv[1]):
+    if not os.fork():
+        print("forked", flush=True)
+        sys.stdin.read()
+    os._exit(0)
+"""
+
+
+def test_a_forked_child_does_not_keep_the_lock(tmp_path):
+    command, pipe = [sys.executable, "-c", FORKING, tmp_path / "run"], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe) as parent:
+        assert parent.stdout.readline() == b"forked\n"
+        parent.wait()  # The child lives until its input is closed.
+        assert run(tmp_path / "run").num_draws == 50
+
+
+def truncated(x, scales):
+    return jnp.where(x[1] < 5, gaussian(x, scales), -jnp.inf)
+
+
 @pytest.mark.parametrize(
     ("change", "part"),
     [
@@ -107,7 +130,9 @@ def test_a_second_writer_is_refused(tmp_path, monkeypatch):
         ({"target": jaxmc.Target(gaussian, SCALES + np.float32(1e-6))}, "target data"),
         ({"target": jaxmc.Target(lambda x, s: 2 * gaussian(x, s), SCALES)}, "log density"),
         ({"position": START + 1}, "start"),
+        ({"target": jaxmc.Target(truncated, SCALES)}, "log density"),
         ({"thin": 2}, "thin"),
+        ({"reparameterize": False}, "reparameterize"),
         ({"keep": jnp.sum}, "shape"),
     ],
 )

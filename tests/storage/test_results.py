@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import json
+import os
 import zlib
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from hypothesis.extra import numpy as arrays
 
 import jaxmc
 from jaxmc.storage import archive, encoding, results
-from tests.run.targets import GAUSSIAN, KEY, START, assert_same
+from tests.run.targets import GAUSSIAN, KEY, SCALES, START, assert_same, gaussian
 
 FIXTURE = Path(__file__).with_name("result_v1.jaxmc")
 Pair = collections.namedtuple("Pair", "first second")
@@ -80,6 +81,52 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="space"):
         result.save(path)
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_save_follows_a_link_and_keeps_the_permissions(tmp_path):
+    path, link, result = tmp_path / "run", tmp_path / "latest", jaxmc.load(FIXTURE)
+    path.touch(0o600)
+    link.symlink_to(path.name)
+    result.save(link)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
+    assert_same(jaxmc.load(path), result)
+
+
+def test_a_save_does_not_replace_a_pipe(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(ValueError, match="not a regular file"):
+        jaxmc.load(FIXTURE).save(tmp_path / "pipe")
+    assert (tmp_path / "pipe").is_fifo()
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    jaxmc.sample(KEY, GAUSSIAN, START).save(path := tmp_path_factory.mktemp("saved") / "run")
+    return path
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        jaxmc.Target(gaussian, 1.01 * SCALES),
+        jaxmc.Target(gaussian, SCALES, constraints=jaxmc.constraints.Interval(-20, 20)),
+        lambda x: jnp.where(x[1] < 6, gaussian(x, SCALES), -jnp.inf),
+    ],
+    ids=["data", "constraints", "truncation"],
+)
+def test_another_target_is_refused(other, saved):
+    with pytest.raises(ValueError, match="another target"):
+        jaxmc.load(saved, other)
+
+
+def test_the_same_target_may_be_written_otherwise(saved):
+    assert jaxmc.load(saved, lambda x: -2 * x[0] * x[0] - x[1] * x[1] / 18).target is not None
+
+
+def test_a_target_that_fails_does_not_stop_a_save(saved, tmp_path):
+    result = jaxmc.load(saved).replace(target=jaxmc.Target(lambda x: 1 / 0))
+    result.save(tmp_path / "run")
+    assert_same(jaxmc.load(tmp_path / "run").draws, result.draws)
 
 
 def test_every_flipped_bit_and_every_cut_is_refused(tmp_path):

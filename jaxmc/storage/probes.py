@@ -1,0 +1,88 @@
+"""A target's values around the chains, by which a file knows the target that it cannot hold.
+
+Any smooth change shows at a single point. A truncation shows only where it bites, so the points
+reach from the chains out into the tails. They are part of the format.
+"""
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.core.pytree import PyTree, is_float, take
+from jaxmc.core.target import Estimated, Target
+
+Probes = dict[str, Any] | None
+_MOST_CENTRES = 8
+_RADII = np.geomspace(0.5, 16, 48)  # in units of the spread of the centres
+_NATS = 0.01  # A smaller change of the log density is lost in the error of any run.
+_SHARE = 0.01  # of the fall into a tail, where a density may be badly conditioned
+
+
+def probe(target: Target | None, fields: dict[str, Any]) -> Probes:
+    """Some of a result's last positions, and the values around them."""
+    if target is None or isinstance(target, Estimated):
+        return None
+    axes, (leaves, structure) = (
+        1 + fields["has_walkers"],
+        jax.tree.flatten(fields["state"].position),
+    )
+    # The draws must be saved even if the user's function fails, as when its pool has been closed.
+    with contextlib.suppress(Exception):
+        pooled = (np.reshape(x, (np.prod(x.shape[:axes]), *x.shape[axes:])) for x in leaves)
+        centres = [np.asarray(x[:_MOST_CENTRES]) for x in pooled]
+        values = _values(target, jax.tree.unflatten(structure, centres))
+        return {"centres": centres, "values": values}
+    return None
+
+
+def differs(target: Target, probes: Probes, like: PyTree) -> bool:
+    """Whether a target, of positions `like` this one, is plainly not the one that was probed."""
+    if probes is None:
+        return False
+    # A position of the user's class may be loaded as a named tuple, which the target refuses.
+    with contextlib.suppress(Exception), np.errstate(invalid="ignore"):
+        centres = jax.tree.unflatten(jax.tree.structure(like), probes["centres"])
+        ours, theirs = _values(target, centres), probes["values"]
+        eps = max(np.finfo(x.dtype).eps for x in (ours, theirs))
+        higher = np.maximum(ours, theirs)
+        fall = np.max(theirs, where=np.isfinite(theirs), initial=-np.inf) - higher
+        excess = abs(ours - theirs) - _NATS - 64 * eps * abs(higher) - _SHARE * np.maximum(fall, 0)
+        if np.any(excess > 0):
+            # Another processor or version of JAX rounds otherwise, as a point next door does.
+            nudged = np.array([_values(target, centres, 1 + n * eps) for n in (-4, -2, 2, 4)])
+            rounding = np.where(nudged == ours, 0, abs(nudged - ours)).max(0)
+            return bool(np.any(excess / 8 > rounding))
+    return False
+
+
+def _values(target: Target, centres: PyTree, factor: float = 1.0) -> np.ndarray:
+    free = jax.device_get(_unconstrain(target, centres))
+    count, spreads = len(jax.tree.leaves(free)[0]), jax.tree.map(_spread, free)
+    random = np.random.RandomState(0)  # the stream that NumPy keeps from release to release
+
+    def point(i: int) -> PyTree:
+        def move(x: np.ndarray, spread: np.ndarray) -> np.ndarray:
+            moved = x + _RADII[i] * spread * random.standard_normal(x.shape)
+            return np.asarray(factor * moved, x.dtype) if is_float(x) else x
+
+        return jax.tree.map(move, take(free, i % count), spreads)
+
+    return np.array([_level(target, point(i)) for i in range(len(_RADII))])
+
+
+def _spread(rows: np.ndarray) -> np.ndarray:
+    rows = rows.astype(float)
+    spread = np.where(np.ptp(rows, axis=0) > 0, rows.std(0), abs(rows[0]))
+    return np.where(spread > 0, spread, 1)
+
+
+@jax.jit
+def _unconstrain(target: Target, positions: PyTree) -> PyTree:
+    return jax.vmap(target.unconstrain)(positions)
+
+
+@jax.jit
+def _level(target: Target, free: PyTree) -> jax.Array:
+    return target(target.constrain(free))
