@@ -1,5 +1,7 @@
 """Fast, differentiable Monte Carlo on JAX."""
 
+# SciPy and our packages need it, and a thread that outlives the main one could not import it.
+import concurrent.futures.thread  # noqa: F401
 import importlib
 import pkgutil
 from typing import TYPE_CHECKING, Any

@@ -10,14 +10,46 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxmc._compiler import versions
 from jaxmc._compiler.versions import Shortcut
 
 
 def call_python(function: Callable[..., Any], types: Sequence[Any], *arrays: Any) -> list[Array]:
-    """As `pure_callback` with `vmap_method="expand_dims"`. The function must copy what it keeps."""
+    """As `pure_callback` with `vmap_method="expand_dims"`. The function must copy what it keeps.
+
+    XLA calls it on a thread that knows nothing of `with jax.enable_x64(True)`, where JAX would
+    round numbers of 64 bits. So those travel as words of 32.
+    """
+    dtypes = [x.dtype for x in arrays]
+    if not any(map(_is_wide, [*dtypes, *(x.dtype for x in types)])):
+        return _call(function, types, *arrays)
+
+    def in_words(*given: Any) -> list[Any]:
+        pairs = zip(given, dtypes, strict=True)
+        found = function(*(_view(x, to)[..., 0] if _is_wide(to) else x for x, to in pairs))
+        return [_view(x[..., None], np.uint32) if _is_wide(x.dtype) else x for x in found]
+
+    shapes = [jax.eval_shape(_words, x) for x in types]
+    pairs = zip(_call(in_words, shapes, *map(_words, arrays)), types, strict=True)
+    return [lax.bitcast_convert_type(x, like.dtype) for x, like in pairs]
+
+
+def _is_wide(dtype: Any) -> bool:
+    return dtype in (np.float64, np.int64, np.uint64, np.complex128)
+
+
+def _words(x: Array) -> Array:
+    return x[..., None].view(np.uint32) if _is_wide(x.dtype) else x
+
+
+def _view(x: Any, dtype: Any) -> np.ndarray:
+    return np.ascontiguousarray(x).view(dtype)
+
+
+def _call(function: Callable[..., Any], types: Sequence[Any], *arrays: Any) -> list[Array]:
     if not versions.uses(Shortcut.DIRECT_CALLBACK):
         return _publicly(*arrays, function=function, types=types)
     return _primitive().bind(*arrays, function=function, types=tuple(types))
@@ -50,7 +82,7 @@ def _primitive() -> Any:
         arrays = [jnp.expand_dims(x, 0) if a is None else jnp.moveaxis(x, a, 0) for x, a in pairs]
         size = next(len(x) for x, axis in zip(arrays, axes, strict=True) if axis is not None)
         types = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in types]
-        return call_python(function, types, *arrays), [0] * len(types)
+        return _call(function, types, *arrays), [0] * len(types)
 
     lower_publicly = mlir.lower_fun(_publicly, multiple_results=True)
 

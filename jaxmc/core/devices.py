@@ -1,4 +1,4 @@
-"""Which device does the work of a call, how much it can hold, and how it multiplies matrices."""
+"""Which device does the work of a call, how much it can hold, and under which of JAX's settings."""
 
 import contextlib
 import functools
@@ -81,22 +81,33 @@ def full_precision(on_known_cpu: bool = False) -> contextlib.AbstractContextMana
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or full)
 
 
+@contextlib.contextmanager
+def _usual_promotion() -> Iterator[None]:
+    """Our code mixes types and ranks. Stricter rules only raise, so these change no result."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
 def at_full_precision(function: Callable[P, T]) -> Callable[P, T]:
     """For what may run a user's function, but is a part of some larger computation."""
 
     @functools.wraps(function)
     def precise(*args: P.args, **kwargs: P.kwargs) -> T:
-        with full_precision():
+        with full_precision(), _usual_promotion():
             return function(*args, **kwargs)
 
     return precise
 
 
 def entry_point(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a public function at full precision, where `devices=` or its arguments say."""
+    """Run a public function at full precision, where `devices=` or its arguments say.
+
+    Its loops are compiled even under `disable_jit`, where a run would take hours.
+    """
 
     def precise(*args: Any, **kwargs: Any) -> T:
-        with full_precision(on_known_cpu=not is_staging() and on_cpu()):
+        known = not is_staging() and on_cpu()
+        with full_precision(on_known_cpu=known), _usual_promotion(), jax.disable_jit(False):
             return function(*args, **kwargs)
 
     @functools.wraps(function)

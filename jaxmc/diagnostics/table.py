@@ -5,7 +5,6 @@ import html
 import math
 import os
 import textwrap
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core.devices import entry_point
+from jaxmc.core.threads import Pool
 from jaxmc.diagnostics.agreement import rank_rhat
 from jaxmc.diagnostics.arrays import normal_scores, sorted_quantile
 from jaxmc.diagnostics.layout import as_draws, flatten, pooled, where_meaningful
@@ -184,7 +184,7 @@ def summary(draws: Any, *, walkers: bool = False) -> Summary:
     chains = as_draws(draws, walkers)
     chains.require_concrete("summary")
     # Sorts and FFTs release the interpreter's lock.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
+    with Pool(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
         columns = chains.map(_summarize, pool.map)
     mean, sd, mcse, *rest = (flatten(column) for column in columns)
     # A constant that was computed, such as a correlation matrix's diagonal, varies by rounding.

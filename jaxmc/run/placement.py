@@ -20,6 +20,7 @@ from jaxmc.core import devices
 from jaxmc.core.checks import num_cores
 from jaxmc.core.devices import as_devices, may_spread, whole, working
 from jaxmc.core.pytree import PyTree, identity
+from jaxmc.core.threads import Pool
 
 Compiled = Callable[..., Any]
 _WORTH_OPTIMISING = 2**16
@@ -27,8 +28,8 @@ _blas_lock = threading.RLock()  # or two runs could restore each other's limit
 
 
 @functools.cache
-def threads() -> concurrent.futures.ThreadPoolExecutor:
-    return concurrent.futures.ThreadPoolExecutor(max(num_cores(), 3), "jaxmc")
+def threads() -> Pool:
+    return Pool(max(num_cores(), 3))
 
 
 @contextlib.contextmanager

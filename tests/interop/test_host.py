@@ -92,6 +92,24 @@ def test_pytrees_args_and_a_prior_in_jax(vectorized):
         np.testing.assert_allclose(found["b"], 2)
 
 
+@pytest.mark.parametrize("direct", [True, False])
+def test_a_context_of_x64_reaches_the_threads_that_call_the_function(direct, x64):
+    logdensity = from_numpy(lambda x, n: x.sum() + n % 7)
+    x, n = 1 + 1e-12 * jnp.arange(6.0).reshape(3, 2), jnp.asarray(2**40)
+    with mock.patch.object(versions, "uses", lambda _: direct):
+        compiled = jax.jit(jax.vmap(logdensity, (0, None))).lower(x, n).compile()
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        found = thread.submit(lambda: np.asarray(compiled(x, n))).result()
+    np.testing.assert_array_equal(found, np.sum(np.asarray(x), 1) + 2**40 % 7)
+
+
+def test_sampling_in_a_context_of_x64(x64):
+    kernel = mcmc.RandomWalk(2.0, metric=SCALES**2)
+    result = jaxmc.sample(KEY, from_numpy(normal), np.zeros(2), kernel, num_warmup=0)
+    assert result.draws.dtype == np.float64
+    assert_mean(result, jnp.square, SCALES**2)
+
+
 class OutOfRange(Exception):
     pass
 

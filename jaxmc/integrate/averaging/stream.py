@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from jaxmc.core import devices
 from jaxmc.core.checks import num_cores
 from jaxmc.core.devices import as_devices, may_spread, whole
 from jaxmc.core.pytree import num_bytes
+from jaxmc.core.threads import Pool
 from jaxmc.integrate.averaging.loops import bounded_while
 from jaxmc.integrate.averaging.tally import Job, Tally
 
@@ -80,7 +80,7 @@ def _in_threads(job: Job, start: int, stop: int) -> Tally:
 
     firsts, total = iter(range(start, stop, step)), None
     in_flight = max(1, min(_CHUNKS_IN_FLIGHT, 2**28 // num_bytes(fold.out_info)))
-    with ThreadPoolExecutor(num_cores()) as pool:
+    with Pool(num_cores()) as pool:
         while chunks := list(itertools.islice(firsts, in_flight)):
             for tallies in pool.map(run, chunks):
                 total = tallies if total is None else merge(total, tallies)
