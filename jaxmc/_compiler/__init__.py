@@ -15,7 +15,7 @@ from jaxmc._compiler.program import (
 )
 from jaxmc._compiler.refusal import refused
 from jaxmc._compiler.tracing import (
-    calls_where,
+    calls,
     constants_of,
     convert_closure,
     is_concrete,

@@ -86,9 +86,9 @@ def largest_array(function: Callable[[], Any], length: int) -> tuple[Any, int]:
     return output, int(max([1, *sizes]))
 
 
-def calls_where(function: Callable[..., Any], *args: Any) -> bool:
-    """Whether a function is seen to use `jnp.where`."""
-    return "_where" in str(jax.make_jaxpr(function)(*args))
+def calls(name: str, function: Callable[..., Any], *args: Any) -> bool:
+    """Whether a function is seen to use one of JAX's, such as `where` or `cholesky`."""
+    return name in str(jax.make_jaxpr(function)(*args))
 
 
 def _is_traced_by_jax() -> bool:

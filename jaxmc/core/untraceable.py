@@ -10,6 +10,11 @@ from typing import Any
 import jax
 
 NO_GRADIENT = "or use a kernel that needs no gradient, such as mcmc.Slice() or ensemble.Stretch()."
+NEEDS_X64 = (
+    "The model takes a Cholesky factor, which float32 often fails to find, as for the covariance "
+    "of a Gaussian process. Call jax.config.update('jax_enable_x64', True) before you make the "
+    "target and the position."
+)
 _NUMPY = (
     "Your function hands a traced array to NumPy, SciPy or math, which JAX cannot follow. Use "
     "jax.numpy and jax.scipy instead, and jnp.asarray(table)[index] to index a NumPy array. Code "
@@ -21,12 +26,18 @@ _PANDAS = (
 )
 _PYTHON = (
     "Your function needs the value of a traced array in Python, as if, while, float, int and the "
-    "math module do, and under jit it has none. Use jnp.where, jax.lax.cond and jax.numpy instead."
+    "math module do, and under jit it has none. A run is compiled even under jax.disable_jit. Use "
+    "jnp.where, jax.lax.cond and jax.numpy instead."
 )
 _BY_PHRASE = {
     "does not work for lax.while_loop": (
         "Your function holds a while_loop, or a fori_loop with traced bounds, which JAX cannot "
         f"differentiate in reverse. Make it a jax.lax.scan of fixed length, {NO_GRADIENT}"
+    ),
+    "Betainc gradient": (
+        "Your function holds betainc, as the CDF of a beta, t, binomial or negative binomial law "
+        "does when it is censored or truncated. JAX cannot differentiate that in its shape "
+        f"parameters. Fix those, {NO_GRADIENT}"
     ),
     "callbacks do not support": (
         "Your function holds a callback, which JAX cannot differentiate. Give it a derivative "

@@ -7,13 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.approx.fit import Fit
 from jaxmc.core.devices import entry_point
-from jaxmc.core.pytree import PyTree, named_leaves
+from jaxmc.core.pytree import PyTree, named_leaves, take
 from jaxmc.diagnostics.layout import as_arrays, as_draws, is_result
 from jaxmc.diagnostics.steps import own_field, step_flag, step_statistic
 from jaxmc.interop._optional import require
 from jaxmc.interop.checking import model_groups
 from jaxmc.interop.model_target import ModelTarget
+from jaxmc.run.record import Record
+from jaxmc.smc import Particles
+from jaxmc.smc.resample import systematic
 
 _STATISTICS = {
     "lp": "logdensity",
@@ -23,6 +27,7 @@ _STATISTICS = {
     "tree_depth": "depth",
 }
 _FLAGS = {"diverging": "divergent", "reached_max_treedepth": "saturated"}
+_FEWEST_IN_LONE_CHAIN = 1000
 
 
 @entry_point
@@ -47,7 +52,10 @@ def to_arviz(
     are the groups `observed_data` and `log_likelihood`, so that `arviz.loo` works.
 
     Args:
-        result: A `Result`, or an array or pytree with the leading axes (chain, draw).
+        result: A `Result`, or an array or pytree with the leading axes (chain, draw). A fit from
+            `jaxmc.approx`, the particles of `jaxmc.smc`, and draws with one leading axis become
+            one chain. A shape that allows both readings is taken as one chain from 1,000 rows on,
+            if they outnumber the columns, unless `dims` says otherwise.
         coords: The labels along each named dimension.
         dims: For some variables, the names of the axes of one draw.
         walkers: The axes of plain draws are (chain, draw, walker).
@@ -67,7 +75,7 @@ def to_arviz(
         ('chain', 'draw', 'site')
     """
     arviz = require("arviz", "to_arviz")
-    chains = as_draws(result, walkers, "result")
+    chains = as_draws(_by_chain(result, walkers, dims or {}), walkers, "result")
     chains.require_concrete("to_arviz")
     walkers = result.has_walkers if is_result(result) else walkers
     trees = {"posterior": chains.tree} | model_groups(result, chains, log_likelihood)
@@ -113,6 +121,52 @@ def to_arviz(
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return require("xarray", "to_arviz").DataTree.from_dict(groups)
+
+
+def _by_chain(source: Any, walkers: bool, dims: Mapping[str, Any]) -> Any:
+    """A result as it is, and other draws with a chain axis."""
+    if isinstance(source, Record | Fit | Particles):
+        if np.ndim(source.status):
+            raise ValueError(
+                "to_arviz needs one run, but this is a batch of them. "
+                "Pick one with jax.tree.map(lambda x: x[i], result)."
+            )
+        if isinstance(source, Fit):
+            source = source.draws
+        elif isinstance(source, Particles):
+            source = take(source.particles, systematic(jax.random.key(0), source.log_weights))
+        else:
+            return source
+    elif (
+        is_result(source)
+        or walkers
+        or not _is_one_chain(source := as_arrays(source, "result"), dims)
+    ):
+        return source
+    return jax.tree.map(lambda x: x[None], source)
+
+
+def _is_one_chain(draws: PyTree, dims: Mapping[str, Any]) -> bool:
+    """Whether plain draws have one leading axis."""
+    leaves = dict(named_leaves(draws, "x"))
+    shapes = {x.shape[:2] for x in leaves.values()}
+    if () in shapes or len({shape[0] for shape in shapes}) > 1:
+        return False
+    if any(len(shape) == 1 for shape in shapes):
+        return True
+    rows, columns = max(shapes)
+    if rows <= columns or len(shapes) > 1:
+        return rows > columns
+    for name in dims.keys() & leaves.keys():
+        return leaves[name].ndim - len(dims[name]) == 1
+    single = rows >= _FEWEST_IN_LONE_CHAIN
+    reading = f"one chain of {rows:,}" if single else f"{rows:,} chains of {columns:,}"
+    warnings.warn(
+        f"to_arviz takes these as {reading} draws, but their shape allows another reading. Pass "
+        "the Result or the fit itself, or name the axes of one draw in dims.",
+        stacklevel=6,
+    )
+    return single
 
 
 def _axes(name: str, shape: tuple[int, ...], given: Any, coords: Any, strict: bool) -> list[str]:

@@ -1,6 +1,6 @@
 """What the targets of all modelling languages share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 from jaxmc.core.closures import refreshed
 from jaxmc.core.constraints import Constraint
 from jaxmc.core.devices import at_full_precision
+from jaxmc.core.errors import warn
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.core.target import Target
 from jaxmc.interop.starts import usable_start
@@ -105,6 +106,22 @@ def latent_rows(result: Any, rows: PyTree) -> Position | None:
     shapes = {name: x.shape[lead:] for name, x in result.state.position.items()}
     whole = all(name in rows and jnp.shape(rows[name])[1:] == x for name, x in shapes.items())
     return {name: rows[name] for name in shapes} if whole else None
+
+
+def warn_of_predictions(held: Sequence[str], remedy: str, ignored: Sequence[str]) -> None:
+    """`held` are the latent variables whose law has changed, and `ignored` are potentials."""
+    if held:
+        warn(
+            f"The latent variables {list(held)} depend on data that are new or simulated, but the "
+            "predictions hold them at their fitted values. That is wrong if they belong to the "
+            f"fitted observations. To draw them afresh, use {remedy}."
+        )
+    if ignored:
+        warn(
+            f"The predictions ignore the terms {list(ignored)}, since a Potential or a factor "
+            "cannot be simulated. They are right only if those are part of the prior. Write a "
+            "term of the likelihood as an observed variable, such as a truncated or censored one."
+        )
 
 
 class _LogJoint(Struct):

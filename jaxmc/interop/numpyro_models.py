@@ -17,7 +17,13 @@ from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.interop import enumeration
 from jaxmc.interop._optional import require
-from jaxmc.interop.model_target import Data, ModelTarget, Position, target_and_start
+from jaxmc.interop.model_target import (
+    Data,
+    ModelTarget,
+    Position,
+    target_and_start,
+    warn_of_predictions,
+)
 from jaxmc.interop.rows import map_rows
 
 
@@ -67,6 +73,7 @@ def from_numpyro(
                 raise
     if discrete:
         require("funsor", "A model with discrete latent sites", "numpyro")
+    _check_plates(bound, position | discrete, data, bool(discrete))
     fixed = _fixed_supports(bound, position | discrete, data)
     if discrete and (moving := [name for name in position if name not in fixed]):
         raise ValueError(
@@ -165,20 +172,27 @@ class _Model(Struct):
         bound = _bind(self.function.value, args, kwargs, self.kinds) if is_new else (self, data)
         new, (data, new_data) = bound[0], jax.tree.map(jnp.asarray, (data, bound[1]))
 
-        def simulate(key: Array, position: Position) -> Position:
+        def simulate(key: Array, position: Position) -> tuple[Position, Position, Position]:
             first, second, third = jax.random.split(key, 3)
             if self.discrete:
                 position = position | enumeration.draw_shared(first, self.given(position, data))
-            trace = new.trace(position, new_data, second)
+            trace, moved = new.trace(position, new_data, second), {}
             if is_new:
-                _check_sizes(self.trace(position, data), trace, set(position))
+                moved = _moved(self.trace(position, data, second), trace, set(position))
             drawn = {k: site["value"] for k, site in trace.items() if enumeration.is_latent(site)}
             for index, (name, site) in enumerate(enumeration.observations(trace).items()):
                 drawn[name] = _replicate(jax.random.fold_in(third, index), site)
             continuous = position.keys() - set(self.discrete)
-            return {k: x for k, x in drawn.items() if k not in continuous} | _deterministic(trace)
+            drawn = {k: x for k, x in drawn.items() if k not in continuous}
+            return drawn | _deterministic(trace), moved, _factors(trace)
 
-        return map_rows(simulate, jax.random.split(key, len(next(iter(rows.values())))), rows)
+        keys = jax.random.split(key, len(next(iter(rows.values()))))
+        drawn, moved, factors = map_rows(simulate, keys, rows)
+        if is_concrete(moved, factors):
+            held = [name for name, flags in moved.items() if np.any(flags)]
+            varying = [name for name, x in factors.items() if np.ptp(np.asarray(x)) != 0]
+            warn_of_predictions(held, "NumPyro's Predictive on the other draws", varying)
+        return drawn
 
 
 def _deterministic(trace: dict[str, Any]) -> Position:
@@ -192,13 +206,24 @@ def _replicate(key: Array, site: dict[str, Any]) -> Array:
     return law.expand(batch).sample(key)
 
 
-def _check_sizes(fitted: dict[str, Any], new: dict[str, Any], names: set[str]) -> None:
+def _factors(trace: dict[str, Any]) -> Position:
+    observations = enumeration.observations(trace)
+    sites = {k: x for k, x in trace.items() if x.get("is_observed") and k not in observations}
+    return {name: jnp.sum(site["fn"].log_prob(site["value"])) for name, site in sites.items()}
+
+
+def _moved(fitted: dict[str, Any], new: dict[str, Any], names: set[str]) -> Position:
+    """For each of these sites, whether the new data change its law. They must keep its shape."""
+    moved = {}
     for name in names & new.keys():
         if (before := fitted[name]["fn"].shape()) != (now := new[name]["fn"].shape()):
             raise ValueError(
                 f"The site {name!r} was fitted with the shape {before}, and the new data give it "
                 f"{now}. Give the effects of new groups a site of their own."
             )
+        levels = [x[name]["fn"].log_prob(fitted[name]["value"]) for x in (fitted, new)]
+        moved[name] = ~jnp.allclose(*levels, rtol=1e-4, atol=1e-4, equal_nan=True)
+    return moved
 
 
 class _Support(Constraint):
@@ -276,6 +301,14 @@ def _origin(model: _Model, data: Data) -> tuple[Position, Position]:
             "model has no latent sites that are continuous, so there is nothing to sample."
         )
     return values, discrete
+
+
+def _check_plates(model: _Model, position: Position, data: Data, enumerates: bool) -> None:
+    """As NumPyro's samplers do. Enumeration gives all entries of an unmarked axis one value."""
+    from numpyro.util import _validate_model
+
+    level = "error" if enumerates else "loose"
+    jax.eval_shape(lambda *given: _validate_model(model.trace(*given), level), position, data)
 
 
 def _fixed_supports(model: _Model, position: Position, data: Any) -> dict[str, _Support]:

@@ -8,14 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._compiler import noise
+from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.constraints import Constraint
 from jaxmc.core.devices import entry_point
 from jaxmc.core.position import as_position
 from jaxmc.core.pytree import Struct, static
 from jaxmc.interop._optional import require
 from jaxmc.interop.graphs import Graph
-from jaxmc.interop.model_target import Data, ModelTarget, Position, target_and_start
+from jaxmc.interop.model_target import (
+    Data,
+    ModelTarget,
+    Position,
+    target_and_start,
+    warn_of_predictions,
+)
 from jaxmc.interop.pymc_translation import VALUE, Transform, Translation, translate
 from jaxmc.interop.rows import loop_rows
 
@@ -70,7 +76,10 @@ def from_pymc(model: Any) -> tuple[ModelTarget, Position]:
                 raise
     supports = bound.supports(position, data)
     fixed = {name: x for name, x in supports.items() if x is None or not x.given}
-    return target_and_start(ModelTarget, bound, data, position, fixed)  # type: ignore[arg-type]
+    target, position = target_and_start(ModelTarget, bound, data, position, fixed)  # type: ignore[arg-type]
+    for graph in graphs.terms, graphs.derived:
+        graph.check((position if is_concrete(position) else start) | values)
+    return target, position
 
 
 class _Model(Struct):
@@ -110,7 +119,11 @@ class _Model(Struct):
                 "Give a PyMC model's new data by name, as in predict(key, result, x=x)."
             )
         seed = noise.key_words(key).tolist()
-        return loop_rows(self.graphs.simulator(_joined({}, data), kwargs, seed), rows)
+        fitted = _joined({}, data)
+        drawn = loop_rows(self.graphs.simulator(fitted, kwargs, seed), rows)
+        remedy = "pm.sample_posterior_predictive(result.to_arviz(), sample_vars=...)"
+        warn_of_predictions(self.graphs.outdated(fitted, kwargs), remedy, self.graphs.potentials)
+        return drawn
 
 
 class _Support(Constraint):

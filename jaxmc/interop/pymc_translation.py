@@ -63,6 +63,7 @@ class Translation:
         self._values = {x: x.get_value() for x in _shared(everything)}
         self.data = tuple(name for name in shapes if name not in self._free)
         self.observed_variables = tuple(x.name for x in observed)
+        self.potentials = tuple(x.name for x in model.potentials)
         self.coords = {k: list(x) for k, x in model.coords.items() if x is not None}
         self.dims = {name: list(dims) for name, dims in model.named_vars_to_dims.items()}
 
@@ -76,7 +77,7 @@ class Translation:
                 value, given = _input(variable, shapes[name]), variable.owner.inputs
                 there = transform.forward(value, *given)
                 free = there.type()
-                log_jacobian = pt.sum(transform.log_jac_det(free, *given))
+                log_jacobian = pt.sum(_plain(transform.log_jac_det(free, *given)))
                 back = {VALUE: transform.backward(free, *given), "log_jacobian": log_jacobian}
                 forward = self._graph({VALUE: there}, {VALUE: value})
                 self.transforms[name] = Transform(forward, self._graph(back, {VALUE: free}))
@@ -115,6 +116,20 @@ class Translation:
 
         return simulate
 
+    def outdated(self, fitted: dict[str, Any], new: dict[str, Any]) -> list[str]:
+        """The free variables whose law depends on changed data, or on an observed variable."""
+        from pytensor.graph.traversal import walk
+
+        old = self._values | {self._variables[name]: x for name, x in fitted.items()}
+        changed = {x for x, value in self._new_values(new).items() if _differs(value, old[x])}
+        changed |= {self._variables[name] for name in self.observed_variables}
+        free = set(self._free.values())
+
+        def parents(x: Any) -> list[Any]:
+            return [] if x.owner is None or x in free or _counts_columns(x) else x.owner.inputs
+
+        return [k for k, x in self._free.items() if changed & set(walk(x.owner.inputs, parents))]
+
     def __reduce__(self) -> Any:
         return self.terms.__reduce__()
 
@@ -143,7 +158,9 @@ class Translation:
     def _check_sizes(self, changes: dict[Any, Any]) -> None:
         import pytensor
 
-        shapes = pytensor.graph.clone_replace([x.shape for x in self._free.values()], changes)
+        shapes = pytensor.graph.clone_replace(
+            [_plain(x).shape for x in self._free.values()], changes
+        )
         found = pytensor.function([], shapes, mode="FAST_COMPILE")()
         for name, shape in zip(self._free, found, strict=True):
             if tuple(shape) != (fitted := self._shapes[name]):
@@ -153,11 +170,10 @@ class Translation:
                 )
 
     def _log_terms(self, potentials: list[Any]) -> dict[str, Any]:
-        import pytensor.tensor as pt
         from pymc.logprob import conditional_logp
 
         # Observations that are constants could otherwise be merged with equal ones.
-        values = {x: pt.as_tensor(value).type() for x, value in self._known.items()}
+        values = {x: value.type() for x, value in self._known.items()}
         found = conditional_logp(values)
         terms = _replace(
             [found[x] for x in values.values()], {values[x]: v for x, v in self._known.items()}
@@ -193,6 +209,25 @@ def _input(variable: Any, shape: tuple[int, ...]) -> Any:
     return variable.type.clone(shape=tuple(lengths))(variable.name)
 
 
+def _plain(variable: Any) -> Any:
+    """Without the names that `pymc.dims` gives its axes."""
+    return variable.values if hasattr(getattr(variable, "type", None), "dims") else variable
+
+
+def _differs(new: np.ndarray, old: Any) -> bool:
+    """By more than the rounding of the fitted data to float32."""
+    return new.shape != np.shape(old) or not np.allclose(new, old, 1e-6, 0, equal_nan=True)
+
+
+def _counts_columns(x: Any) -> bool:
+    """Whether it is `data.shape[i]` for a later axis than the first, which new rows leave alone."""
+    if type(x.owner.op).__name__ != "Subtensor" or x.ndim:
+        return False
+    whole, index = x.owner.inputs[:2]
+    is_shape = whole.owner is not None and type(whole.owner.op).__name__ == "Shape"
+    return is_shape and getattr(index, "data", 0) % whole.type.shape[0] != 0
+
+
 def _replace(outputs: list[Any], changes: dict[Any, Any]) -> list[Any]:
     from pytensor.graph import clone_replace
 
@@ -200,10 +235,11 @@ def _replace(outputs: list[Any], changes: dict[Any, Any]) -> list[Any]:
 
 
 def _shared(outputs: list[Any]) -> list[Any]:
+    from pytensor.compile import SharedVariable
     from pytensor.graph import graph_inputs
-    from pytensor.tensor.sharedvar import TensorSharedVariable
 
-    return [x for x in graph_inputs(outputs) if isinstance(x, TensorSharedVariable)]
+    shared = [x for x in graph_inputs(outputs) if isinstance(x, SharedVariable)]
+    return [x for x in shared if hasattr(x.type, "ndim")]  # and not a generator
 
 
 def _reads_unnamed_data(model: Any) -> bool:

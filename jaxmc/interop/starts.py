@@ -1,14 +1,17 @@
 """A start for a model that came with none."""
 
+import contextlib
 import functools
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._compiler import is_concrete, noise
-from jaxmc.core.pytree import PyTree, cast_like, select
+from jaxmc._compiler import calls, is_concrete, noise
+from jaxmc.core.errors import warn
+from jaxmc.core.pytree import PyTree, cast_like, is_float, select
 from jaxmc.core.target import Target
+from jaxmc.core.untraceable import NEEDS_X64
 
 _ATTEMPTS, _ATTEMPTS_PER_OCTAVE = 2048, 32
 
@@ -25,7 +28,22 @@ def _search_if_needed(target: Target, origin: PyTree, gradient: bool) -> PyTree:
     target, fixed = lax.stop_gradient((target, origin))
     if is_concrete(usable := _is_usable(target, fixed, gradient)) and usable:
         return origin
+    if is_concrete(usable) and _needs_x64(target, fixed):
+        warn(f"The log density is finite at the start in float64, but not in float32. {NEEDS_X64}")
     return select(usable, origin, _search(target, fixed, gradient))
+
+
+def _needs_x64(target: Target, position: PyTree) -> bool:
+    """Whether a factorisation fails by rounding. Another start would only hide that."""
+    if jax.config.jax_enable_x64 or not calls("cholesky", target, position):
+        return False
+    if _is_usable(target, position, False):
+        return False
+    # A model's own loop may insist on float32.
+    with jax.enable_x64(True), contextlib.suppress(TypeError):
+        wide = jax.tree.map(lambda x: x.astype(float) if is_float(x) else x, (target, position))
+        return bool(_is_usable(*wide, False))
+    return False
 
 
 @functools.partial(jax.jit, static_argnums=2)

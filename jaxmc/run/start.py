@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._compiler import calls_where, noise
+from jaxmc._compiler import calls, noise
 from jaxmc.core.chart import Chart
 from jaxmc.core.kernel import Kernel, find_field
 from jaxmc.core.position import leaf_constraints
 from jaxmc.core.pytree import PyTree, is_float, named_leaves, select, take
 from jaxmc.core.target import Target
+from jaxmc.core.untraceable import NEEDS_X64
 
 # The shift is halved 24 times, and then divided by 64 until it is about 1e-36.
 _ATTEMPTS, _HALVINGS = 41, 24
@@ -112,16 +113,18 @@ def explain(chains: Inspection, target: Target, position: PyTree, per_chain: boo
             f"At {start}, {names[leaf]} breaks its constraint, {kind.__name__} ({meaning}). "
             "Give a constrained value strictly inside it."
         )
+    point = take(position, chain) if per_chain else position
+    rounds = not jax.config.jax_enable_x64 and calls("cholesky", target, point)
+    advice = f" {NEEDS_X64}" if rounds else ""
     if not np.isfinite(np.asarray(level)):
         return (
             f"The log density is {level} at {start}. Start at a position where it is finite, "
             "check the data for NaN, and declare any bounds with Target(..., constraints=...)."
-        )
+        ) + advice
     if not smooth.all():
-        point = take(position, chain) if per_chain else position
         return (
             f"At {start} the log density is finite, but its gradient in {names[np.argmin(smooth)]} "
-            f"is NaN or infinite. {_why_not_smooth(target, point)}"
+            f"is NaN or infinite. {_why_not_smooth(target, point)}{advice}"
         )
     return (
         f"The kernel could not build its state at {start}: the log density is not finite at one "
@@ -142,7 +145,7 @@ def _why_not_smooth(target: Target, position: PyTree) -> str:
             "It is finite close by, so the start is a singular point, as 0 is for a norm or a "
             "square root. Start a little way off, with entries that differ from each other."
         )
-    if calls_where(lambda x: target.logdensity(x, *target.args), position):
+    if calls("where", lambda x: target.logdensity(x, *target.args), position):
         return (
             "The usual cause is jnp.where over sqrt or log: the branch that is not taken still "
             "gives NaN, so make its argument safe with a second jnp.where."

@@ -45,7 +45,8 @@ _BY_COUNT = {
     "Look for a wall, a jump or a narrow neck where they gather. Declare bounds as constraints, "
     "reparameterise, or take smaller steps, as with NUTS(target_acceptance=0.95).",
     "invalid": "{:,.0f} of {:,} steps met a NaN or +inf in the log density or its gradient, and "
-    "those proposals were rejected. Return -inf outside the support, or declare constraints.",
+    "those proposals were rejected. Return -inf outside the support, or declare constraints. "
+    "If a Cholesky factor fails in float32, as a Gaussian process's does, enable x64.",
     "capped": "{:,.0f} of {:,} steps hit the cap of a loop in the kernel. Check that the target is "
     "proper, or raise the cap.",
 }

@@ -182,6 +182,35 @@ def test_new_data_must_keep_the_fitted_groups():
     assert not hasattr(part.to_arviz(), "log_likelihood")
 
 
+def test_a_missing_plate_is_named():
+    def mixture(y):
+        switch = numpyro.sample("switch", dist.Bernoulli(0.5).expand([len(y)]))
+        numpyro.sample("y", dist.Normal(numpyro.sample("gap", dist.Normal()) * switch), obs=y)
+
+    def column(y):
+        with numpyro.plate("rows", len(y)):
+            numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal())), obs=y[:, None])
+
+    with pytest.raises(ValueError, match=r"Missing a plate .* 'switch'"):
+        from_numpyro(mixture, Y)
+    with pytest.warns(UserWarning, match=r"Missing a plate .* 'y'"):
+        from_numpyro(column, Y)
+
+
+def test_predictions_warn_of_latents_that_the_new_data_move_and_of_factors():
+    def model(x, w, tilt):
+        slope = numpyro.sample("slope", dist.Normal(x))
+        numpyro.factor("tilt", tilt * slope)
+        numpyro.sample("y", dist.Normal(slope * w), obs=0.0)
+
+    result = fitted().replace(target=from_numpyro(model, 0.0, 1.0, 0.0)[0])
+    predict(KEY, result, 0.0, 2.0, 0.0)
+    with pytest.warns(jaxmc.SamplingWarning, match=r"variables \['slope'\] depend"):
+        predict(KEY, result, 1.0, 1.0, 0.0)
+    with pytest.warns(jaxmc.SamplingWarning, match=r"ignore the terms \['tilt'\]"):
+        predict(KEY, result, 0.0, 1.0, 1.0)
+
+
 def test_a_support_that_a_discrete_site_moves_is_refused():
     def model():
         numpyro.sample("x", dist.Uniform(0, 1.0 + numpyro.sample("z", dist.Bernoulli(0.5))))

@@ -5,12 +5,15 @@ import warnings
 from types import SimpleNamespace as Info
 
 import arviz
+import jax
 import numpy as np
 import pytest
 
+import jaxmc
 from jaxmc import interop
 from tests.diagnostics.chains import ar1, fake_result
 from tests.interop.runs import nuts_result
+from tests.run.targets import KEY
 
 X = ar1(0, 0.0, 2, 10, 3)
 
@@ -50,6 +53,24 @@ def test_walkers_are_not_chains_and_many_short_chains_are_no_mistake():
     with warnings.catch_warnings(action="error"):
         data = interop.to_arviz(fake_result(ar1(1, 0.0, 5, 2, 8, 3), has_walkers=True))
     assert dict(data.posterior["x"].sizes) == {"chain": 5, "draw": 2, "walker": 8, "x_dim_0": 3}
+
+
+def test_a_fit_and_its_draws_are_one_chain():
+    fit = jaxmc.approx.laplace(KEY, lambda x: -0.5 * x @ x, np.ones(3))
+    with pytest.warns(UserWarning, match="one chain of 4,000"):
+        np.testing.assert_array_equal(interop.to_arviz(fit.draws).posterior["x"], fit.draws[None])
+    with warnings.catch_warnings(action="error"):
+        for draws in fit, {"x": fit.draws, "y": fit.draws[:, 0]}:
+            np.testing.assert_array_equal(interop.to_arviz(draws).posterior["x"], fit.draws[None])
+        for axes, shape in (["site"], (1, 4000, 3)), ([], (4000, 3)):
+            assert interop.to_arviz(fit.draws, dims={"x": axes}).posterior["x"].shape == shape
+    with pytest.raises(ValueError, match="batch"):
+        interop.to_arviz(jax.tree.map(lambda x: np.stack([x, x]), fit))
+
+
+def test_particles_are_resampled_by_their_weights():
+    particles = jaxmc.smc.Particles(np.arange(4.0), np.log([0.5, 1e-30, 0.25, 0.25]), 0, 0)
+    np.testing.assert_array_equal(interop.to_arviz(particles).posterior["x"], [[0, 0, 2, 3]])
 
 
 def test_nested_reports_give_every_divergence_and_no_partial_statistic():

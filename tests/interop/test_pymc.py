@@ -7,15 +7,16 @@ import sys
 import jax
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import jaxmc
 from jaxmc.interop import from_pymc, predict
-from jaxmc.interop.graphs import erfcx
+from jaxmc.interop.special import betainc, erfcx
 from tests.interop.test_checking import X, Y, assert_predictions, elpd, exact_loo, slope_given
 from tests.run.targets import KEY, assert_mean
 
 pm = pytest.importorskip("pymc")
+pt = pm.pytensorf.pt
 
 
 def line():
@@ -132,13 +133,123 @@ def test_bad_models(build, message):
         from_pymc(model)
 
 
-def test_no_setting_of_jax_changes():
+@pytest.mark.parametrize("index", [3, -4])
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda x, i: pm.Normal("y", x[pm.Data("i", i)], observed=[0.0, 1.0]),
+        lambda x, i: pm.Potential("p", pt.zeros(3)[pm.Data("i", i)].inc(x[:2]).prod()),
+        lambda x, i: pm.Deterministic("d", pt.outer(x, x)[:, pm.Data("i", i)]),
+    ],
+)
+def test_an_index_outside_its_array_is_refused(use, index):
+    with pm.Model() as model:
+        use(pm.Normal("x", shape=3), [-3, 2])
+    from_pymc(model)
+    pm.set_data({"i": [0, index]}, model)
+    with pytest.raises(ValueError, match=f"index {index} is out of bounds"):
+        from_pymc(model)
+
+
+def test_an_index_or_an_assertion_that_fails_later_gives_nan():
+    from pytensor.raise_op import Assert
+
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Potential("table", pt.as_tensor(np.arange(6.0).reshape(2, 3))[1, x.astype("int64")])
+        pm.Potential("checked", Assert("too low")(x, x > -2))
+    target, _ = from_pymc(model)
+    np.testing.assert_allclose(target({"x": 2.5}), stats.norm.logpdf(2.5) + 5 + 2.5, rtol=1e-6)
+    assert np.isnan(target({"x": 3.5})) and np.isnan(target({"x": -2.5}))
+
+
+def with_draws(model):
+    """A result of the model whose few draws are all at the start."""
+    target, start = from_pymc(model)
+    draws = jax.tree.map(lambda x: np.broadcast_to(x, (1, 2, *x.shape)), start)
+    state = fitted().state.replace(position=jax.tree.map(lambda x: x[None], start))
+    return fitted().replace(target=target, draws=draws, state=state)
+
+
+def test_predictions_warn_of_latents_that_the_new_data_move_and_of_potentials():
+    with pm.Model() as model:
+        x, w = pm.Data("x", X[:, None]), pm.Data("w", X[:, None])
+        latent = pm.Normal("latent", x @ pm.Normal("a", shape=x.shape[1]))
+        y = pm.Normal("y", latent + w @ pm.Normal("b", shape=w.shape[1]), observed=Y)
+    result = with_draws(model)
+    predict(KEY, result, x=X[:, None], w=-X[:, None])
+    with pytest.warns(jaxmc.SamplingWarning, match=r"variables \['latent'\] depend"):
+        predict(KEY, result, x=-X[:, None])
+    pm.Potential("tilt", y.sum(), model=model)
+    with pytest.warns(jaxmc.SamplingWarning, match=r"ignore the terms \['tilt'\]"):
+        predict(KEY, with_draws(model))
+
+
+def assert_density_equals_pymcs(model):
+    rng = np.random.default_rng(0)
+    point = {k: rng.normal(size=x.shape) / 2 for k, x in model.initial_point().items()}
+    names = {x.name: model.rvs_to_values[x].name for x in model.free_RVs}
+    level = model.compile_fn(model.logp(), mode="FAST_COMPILE")
+    with jax.enable_x64(True):
+        density = jax.jit(jax.value_and_grad(from_pymc(model)[0].unconstrained()))
+        value, slopes = jax.device_get(density({k: point[name] for k, name in names.items()}))
+    np.testing.assert_allclose(value, level(point), rtol=1e-7)
+    for k, name in names.items():
+        way = rng.normal(size=point[name].shape)
+        up, down = (level(point | {name: point[name] + h * way}) for h in (1e-5, -1e-5))
+        np.testing.assert_allclose(np.sum(slopes[k] * way), (up - down) / 2e-5, rtol=1e-5)
+
+
+def test_a_model_with_named_axes():
+    pmd = pytest.importorskip("pymc.dims")
+    with pm.Model(coords={"day": range(12), "kind": list("abc")}) as model:
+        x, kind = pmd.Data("x", X, dims="day"), pmd.Data("k", np.arange(12) % 3, dims="day")
+        slopes = pmd.ZeroSumNormal("slopes", core_dims="kind")
+        mean = pmd.Deterministic("mean", (1 + slopes.isel(kind=kind)) * x)
+        pmd.Normal("y", mean, pmd.HalfNormal("noise"), observed=pmd.as_xtensor(Y, dims=("day",)))
+    assert_density_equals_pymcs(model)
+    result = with_draws(model)
+    np.testing.assert_allclose(predict(KEY, result, x=2 * X)["mean"][0, 0], 2 * X, atol=1e-6)
+
+
+def test_a_cdf_with_free_shapes_has_a_gradient():
+    with pm.Model() as model:
+        shape, mean = pm.LogNormal("shape", 1), pm.LogNormal("mean")
+        pm.HurdleNegativeBinomial("counts", 0.6, mean, shape, observed=[0, 1, 4])
+        pm.Censored("y", pm.StudentT.dist(shape, mu=mean), -1, 2, observed=[-1, 0.5, 2])
+    assert_density_equals_pymcs(model)
+
+
+@pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-6), (False, 2e-3)])
+def test_the_slopes_of_betainc_equal_differences_of_scipys(x64, tolerance):
+    shapes = [0.05, 1, 2, 7.5, 100]
+    point = np.reshape(np.meshgrid(shapes, shapes, [0.01, 0.3, 0.5, 0.95]), (3, -1))
+    with jax.enable_x64(x64):
+        found = jax.jit(jax.vmap(jax.grad(betainc, (0, 1, 2))))(*point)
+    for slope, step in zip(found, 1e-6 * np.eye(3)[..., None] * point, strict=True):
+        rise = special.betainc(*point + step) - special.betainc(*point - step)
+        np.testing.assert_allclose(slope, rise / (2 * step.sum(0)), rtol=tolerance, atol=1e-7)
+
+
+def test_a_gaussian_process_in_float32_is_told_of_x64():
+    with pm.Model() as model:
+        covariance = 100 * pm.gp.cov.ExpQuad(1, pm.LogNormal("length"))
+        f = pm.gp.Latent(cov_func=covariance).prior("f", X[:, None] / 3)
+        pm.Normal("y", f, observed=Y)
+    with pytest.warns(jaxmc.SamplingWarning, match="finite at the start in float64.*x64"):
+        from_pymc(model)
+
+
+def test_no_setting_of_jax_changes_until_pymcs_own_samplers_are_imported():
     program = """
 import jax, jaxmc, pymc
 with pymc.Model() as model:
     pymc.Normal("x")
 with jax.enable_x64():
     jaxmc.interop.from_pymc(model)
+target, start = jaxmc.interop.from_pymc(model)
 assert not jax.config.jax_enable_x64
+import pymc.sampling.jax
+assert jax.config.jax_enable_x64 and target({"x": 0.5}).dtype == "float64"
 """
     subprocess.run([sys.executable, "-c", program], check=True)
