@@ -14,6 +14,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxmc._compiler import is_concrete, is_staging, is_tracing
 from jaxmc.core.captures import arrays_in_reach
+from jaxmc.core.promotion import with_usual_promotion
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -81,22 +82,15 @@ def full_precision(on_known_cpu: bool = False) -> contextlib.AbstractContextMana
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or full)
 
 
-@contextlib.contextmanager
-def _usual_promotion() -> Iterator[None]:
-    """Our code mixes types and ranks. Stricter rules only raise, so these change no result."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
-
-
 def at_full_precision(function: Callable[P, T]) -> Callable[P, T]:
     """For what may run a user's function, but is a part of some larger computation."""
 
     @functools.wraps(function)
     def precise(*args: P.args, **kwargs: P.kwargs) -> T:
-        with full_precision(), _usual_promotion():
+        with full_precision():
             return function(*args, **kwargs)
 
-    return precise
+    return with_usual_promotion(precise)
 
 
 def entry_point(function: Callable[P, T]) -> Callable[P, T]:
@@ -105,9 +99,10 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
     Its loops are compiled even under `disable_jit`, where a run would take hours.
     """
 
+    @with_usual_promotion
     def precise(*args: Any, **kwargs: Any) -> T:
         known = not is_staging() and on_cpu()
-        with full_precision(on_known_cpu=known), _usual_promotion(), jax.disable_jit(False):
+        with full_precision(on_known_cpu=known), jax.disable_jit(False):
             return function(*args, **kwargs)
 
     @functools.wraps(function)

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.core.promotion import with_usual_promotion
+
 PyTree: TypeAlias = Any
 T = TypeVar("T")
 
@@ -38,6 +40,8 @@ class Struct:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        for name in {"__init__", "__post_init__"} & vars(cls).keys():
+            setattr(cls, name, with_usual_promotion(vars(cls)[name]))
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
         _register(cls)
 

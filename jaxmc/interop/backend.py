@@ -46,6 +46,7 @@ def _completed(module: Any) -> Any:
     from pytensor.scalar import BetaInc, Erfcx
 
     module.jax_funcify.register(BetaInc, lambda op, **_: special.betainc)
-    if not hasattr(jax.scipy.special, "erfcx"):  # JAX 0.10 lacks it, and PyMC's normal CDF needs it
-        module.jax_funcify.register(Erfcx, lambda op, **_: special.erfcx)
+    # PyMC's normal CDF needs it. JAX 0.10 lacks it, and PyTensor 2 does not look for it.
+    erfcx = getattr(jax.scipy.special, "erfcx", special.erfcx)
+    module.jax_funcify.register(Erfcx, lambda op, **_: erfcx)
     return module

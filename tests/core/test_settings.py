@@ -23,6 +23,7 @@ def test_sampling_with_no_jit_and_strict_promotion():
     with debugging():
         result = jaxmc.sample(KEY, target, jnp.ones(2))
         assert not result.warnings
+        assert jaxmc.exact.MultivariateNormal(np.zeros(2), np.eye(2)).rank == 2
         assert_mean(result, lambda x: x, 1)
         assert jax.config.jax_disable_jit and jax.config.jax_numpy_dtype_promotion == "strict"
 

@@ -212,6 +212,7 @@ def test_a_model_with_named_axes():
     np.testing.assert_allclose(predict(KEY, result, x=2 * X)["mean"][0, 0], 2 * X, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Scan return signature")  # within PyMC 5
 def test_a_cdf_with_free_shapes_has_a_gradient():
     with pm.Model() as model:
         shape, mean = pm.LogNormal("shape", 1), pm.LogNormal("mean")
