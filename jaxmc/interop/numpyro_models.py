@@ -221,8 +221,8 @@ def _moved(fitted: dict[str, Any], new: dict[str, Any], names: set[str]) -> Posi
                 f"The site {name!r} was fitted with the shape {before}, and the new data give it "
                 f"{now}. Give the effects of new groups a site of their own."
             )
-        levels = [x[name]["fn"].log_prob(fitted[name]["value"]) for x in (fitted, new)]
-        moved[name] = ~jnp.allclose(*levels, rtol=1e-4, atol=1e-4, equal_nan=True)
+        was, is_now = (x[name]["fn"].log_prob(fitted[name]["value"]) for x in (fitted, new))
+        moved[name] = ~jnp.allclose(was, is_now, rtol=1e-4, atol=1e-4, equal_nan=True)
     return moved
 
 
