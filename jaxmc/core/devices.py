@@ -1,4 +1,4 @@
-"""Which device does the work of a call, how much it can hold, and how it multiplies matrices."""
+"""Which device does the work of a call, how much it can hold, and under which of JAX's settings."""
 
 import contextlib
 import functools
@@ -14,6 +14,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxmc._compiler import is_concrete, is_staging, is_tracing
 from jaxmc.core.captures import arrays_in_reach
+from jaxmc.core.promotion import with_usual_promotion
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -89,14 +90,19 @@ def at_full_precision(function: Callable[P, T]) -> Callable[P, T]:
         with full_precision():
             return function(*args, **kwargs)
 
-    return precise
+    return with_usual_promotion(precise)
 
 
 def entry_point(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a public function at full precision, where `devices=` or its arguments say."""
+    """Run a public function at full precision, where `devices=` or its arguments say.
 
+    Its loops are compiled even under `disable_jit`, where a run would take hours.
+    """
+
+    @with_usual_promotion
     def precise(*args: Any, **kwargs: Any) -> T:
-        with full_precision(on_known_cpu=not is_staging() and on_cpu()):
+        known = not is_staging() and on_cpu()
+        with full_precision(on_known_cpu=known), jax.disable_jit(False):
             return function(*args, **kwargs)
 
     @functools.wraps(function)
