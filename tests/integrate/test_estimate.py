@@ -71,6 +71,16 @@ def test_doubts_are_warned_of(options, message, status):
     assert caught[0].filename == __file__
 
 
+def test_events_too_rare_for_float32_are_doubted():
+    def event(chance, key):
+        return {"loss": 1 + 1e6 * (jax.random.uniform(key) < chance)}
+
+    with pytest.warns(SamplingWarning, match="too rare for float32"):
+        assert jaxmc.estimate(KEY, Partial(event, 1e-9), 1.5e8).status == Status.UNRELIABLE
+    found = jaxmc.estimate(KEY, Partial(event, 1e-4), 1e7)
+    assert abs(found.value["loss"] - 101) < 4 * found.stderr["loss"]
+
+
 def test_under_jit_and_vmap_each_run_stops_by_itself_and_faults_are_a_status():
     scales = np.array([1.0, 10.0, 1e3, np.nan], np.float32)
     with jax.debug_key_reuse(True):

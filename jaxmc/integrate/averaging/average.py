@@ -1,19 +1,24 @@
 """From the tallies of a job to an estimate, its error, and a verdict on that error."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.core.estimate import Estimate
+from jaxmc.core.moments import averaging_type
 from jaxmc.core.products import einsum
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.status import Status
 from jaxmc.integrate.averaging.controls import pseudo_inverse
 from jaxmc.integrate.averaging.faults import Finding, status_of
 from jaxmc.integrate.averaging.tally import Job, Tally
+
+_FEW_EVENTS = 3.5  # with fewer, the interval reaches 0 and so allows for any rarer event
 
 
 class Average(Estimate):
@@ -65,7 +70,7 @@ def _summarise(job: Job, tallies: Tally) -> tuple[Average, dict[Finding, Array],
     if tallies.pairs is not None:
         plain += tallies.pairs.variance + tallies.pairs.mean**2
     plain = einsum("g,gi->i", shares, plain)
-    findings |= _judge_draws(job, tallies, weights)
+    findings |= _judge_draws(job, tallies, shares, weights)
 
     covariances = tallies.terms.covariance if job.keeps_products else None
     coefficient, inherited = None, jnp.zeros((size, size) if job.covariance else size, means.dtype)
@@ -126,7 +131,7 @@ def _summarise(job: Job, tallies: Tally) -> tuple[Average, dict[Finding, Array],
     return average, findings, variances
 
 
-def _judge_draws(job: Job, tallies: Tally, weights: Array) -> dict[Finding, Array]:
+def _judge_draws(job: Job, tallies: Tally, shares: Array, weights: Array) -> dict[Finding, Array]:
     """Look for draws whose sample variance says little about the true one."""
     terms, size = tallies.terms, job.values.size
     total = terms.count.sum()
@@ -148,6 +153,11 @@ def _judge_draws(job: Job, tallies: Tally, weights: Array) -> dict[Finding, Arra
         flags[Finding.UNDERFLOW].append((distance.max() > 0) & (distance.max() < smallest))
         if dtype == jnp.bool_:
             flags.setdefault(Finding.NO_EVENT, []).append((mean == 0).all() | (mean == 1).all())
+    # Uniform numbers lie eps apart, so the chance of the farthest value may be off by as much.
+    spacing = [jnp.finfo(averaging_type(dtype)).eps for dtype in job.values.dtypes]
+    spacing = np.repeat(spacing, list(map(math.prod, job.values.shapes))).astype(errors.dtype)
+    bias = spacing * einsum("g,gi->i", shares, tallies.peak[:, :size])
+    flags[Finding.TOO_RARE] = [jnp.any((bias**2 > errors) & (errors > _FEW_EVENTS * peaks))]
     return {finding: jnp.stack(found).any() for finding, found in flags.items()}
 
 

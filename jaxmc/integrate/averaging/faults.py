@@ -29,6 +29,7 @@ class Finding(enum.IntEnum):
     FEW_TERMS = enum.auto()
     NOT_LINEAR = enum.auto()
     UNDERFLOW = enum.auto()
+    TOO_RARE = enum.auto()
     DOMINATED = enum.auto()
 
 
@@ -107,6 +108,12 @@ _REPORTS = {
         Status.UNRELIABLE,
         "The values vary so little that their squares underflow, and the standard error is too "
         "small. Rescale them, enable x64, or use jaxmc.integrate.importance.",
+    ),
+    Finding.TOO_RARE: (
+        Status.UNRELIABLE,
+        "The estimate rests on events too rare for float32: its uniform numbers take only 2**23 "
+        "values, and the chance of one of them can move the mean by more than its standard error. "
+        "Enable x64 and draw in float64, or use importance sampling.",
     ),
     Finding.DOMINATED: (
         Status.UNRELIABLE,
