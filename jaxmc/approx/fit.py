@@ -15,7 +15,7 @@ from jaxmc.core.errors import warn
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.frozen import Density
 from jaxmc.core.guard import forbid_derivative
-from jaxmc.core.pytree import PyTree, take
+from jaxmc.core.pytree import PyTree
 from jaxmc.core.status import Status, doubted, is_usable, with_named_status
 from jaxmc.core.target import Target
 from jaxmc.diagnostics import jumps
@@ -27,9 +27,10 @@ Doubts = dict[str, Any]
 """Whether each sentence holds. It may have gaps for k and ess."""
 
 _HEAVY = (
-    "The target has much mass where the fit has little, as a funnel or a heavy tail has (Pareto k "
-    "is {k:.2f}, and the draws are worth {ess:.0f}). Neither the fit nor its log_evidence can be "
-    "trusted. Non-centre any hierarchy, or use jaxmc.sample, for which the fit gives a start."
+    "The target has much mass where the fit has little, as a funnel, a curved ridge or a heavy "
+    "tail has (Pareto k is {k:.2f}, and the draws are worth {ess:.0f}). Neither the fit nor its "
+    "log_evidence can be trusted. Non-centre any hierarchy, or use jaxmc.sample, for which the fit "
+    "gives a start."
 )
 _INVALID = (
     "The log density was NaN or +inf at some draws of the fit, which were given no weight. Return "
@@ -65,15 +66,11 @@ class Fit(Distribution):
 
     @property
     def location(self) -> PyTree:
-        return self.chart.to_position(self._heaviest.mean)
+        return self.chart.to_position(self.mixture.heaviest.mean)
 
     @property
     def metric(self) -> Any:
-        return self._heaviest.metric
-
-    @property
-    def _heaviest(self) -> Any:
-        return take(self.mixture.normals, jnp.argmax(self.mixture.log_weights))
+        return self.mixture.heaviest.metric
 
     def _draw(self, key: Array) -> PyTree:
         return self.chart.to_position(self.mixture.draw(key))

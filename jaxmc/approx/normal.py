@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxmc._compiler import noise
-from jaxmc.core.pytree import Struct
+from jaxmc.core.pytree import Struct, take
 from jaxmc.mcmc.mechanics.metrics import DenseMetric, LowRankMetric
 
 
@@ -57,6 +57,10 @@ class Mixture(Struct):
     @staticmethod
     def of(normal: Normal) -> "Mixture":
         return Mixture(jnp.zeros(1, normal.mean.dtype), jax.tree.map(lambda x: x[None], normal))
+
+    @property
+    def heaviest(self) -> Normal:
+        return take(self.normals, jnp.argmax(self.log_weights))
 
     def draw(self, key: Array, widening: Any = 1.0) -> Array:
         means = self.normals.mean

@@ -1,5 +1,6 @@
 """The empirical distribution function and its inverse, with errors."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -15,11 +16,13 @@ from jaxmc.core.checks import check_fraction
 from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree
+from jaxmc.core.status import doubted
 from jaxmc.density.steps import passing, window
 from jaxmc.diagnostics.arrays import AnyArray, as_float, namespace
 from jaxmc.diagnostics.layout import Draws, as_draws
 from jaxmc.diagnostics.points import as_weights
-from jaxmc.diagnostics.precision import as_estimate, mean_estimate
+from jaxmc.diagnostics.precision import as_estimate, mean_and_any_error
+from jaxmc.diagnostics.weights import warn_of_heavy_tail
 
 # Where autocorrelation is measured, when there are too many points to measure it at each.
 _LEVELS = np.array([0.002, 0.01, 0.03, *np.linspace(0.08, 0.92, 13), 0.97, 0.99, 0.998])
@@ -59,8 +62,8 @@ def ecdf(
         value, error = sample.cdf(x.ravel()), sample.error(x.ravel())
         return value + sample.cdf_motion(x.ravel()), error, value * (1 - value) / error**2
 
-    chains = as_draws(draws, walkers)
-    return as_estimate(chains, *_apply(statistic, chains, x, log_weights, independent))
+    chains, weights = _weighted(draws, walkers, log_weights)
+    return as_estimate(chains, *_apply(statistic, chains, weights, x, independent))
 
 
 @entry_point
@@ -108,7 +111,7 @@ def ecdf_band(
         value = sample.cdf(x.ravel()) + sample.cdf_motion(x.ravel())
         return xp.maximum(value - width, 0), xp.minimum(value + width, 1)
 
-    return _apply(statistic, as_draws(draws, walkers), x, log_weights, independent)
+    return _apply(statistic, *_weighted(draws, walkers, log_weights), x, independent)
 
 
 @entry_point
@@ -157,8 +160,8 @@ def quantile(
         value = value + sample.inverse_motion(p)
         return value, xp.where((low > 0) & (high < 1), stderr, np.nan), p * (1 - p) / error**2
 
-    chains = as_draws(draws, walkers)
-    return as_estimate(chains, *_apply(statistic, chains, probability, log_weights, independent))
+    chains, weights = _weighted(draws, walkers, log_weights)
+    return as_estimate(chains, *_apply(statistic, chains, weights, probability, independent))
 
 
 class _Sample:
@@ -232,7 +235,8 @@ class _Sample:
         terms = (self.values[..., None] <= cuts) - self.cdf(cuts)
         if self.weights is not None:
             terms = terms * (self.weights.size * self.weights)[..., None]
-        return mean_estimate(terms, walkers=True).stderr ** 2 / self._independent_variance(cuts)
+        error = as_draws(terms, walkers=True).map(lambda block: mean_and_any_error(block)[1])
+        return error**2 / self._independent_variance(cuts)
 
 
 def _as_grid(x: Any) -> AnyArray:
@@ -242,18 +246,25 @@ def _as_grid(x: Any) -> AnyArray:
     return x
 
 
+def _weighted(draws: Any, walkers: bool, log_weights: Any) -> tuple[Draws, AnyArray]:
+    """The draws, doubted if their weights have a heavy tail, and those weights or `None`."""
+    chains = as_draws(draws, walkers)
+    if log_weights is None:
+        return chains, None
+    axes = chains.num_chains, chains.num_draws, chains.num_walkers
+    weights = as_weights(log_weights, axes if axes[2] > 1 else axes[:2]).reshape(axes)
+    status = doubted(chains.status, warn_of_heavy_tail(weights))
+    return dataclasses.replace(chains, status=status), weights
+
+
 def _apply(
     statistic: Callable[[_Sample], tuple[AnyArray, ...]],
     chains: Draws,
+    weights: AnyArray,
     grid: AnyArray,
-    log_weights: Any,
     independent: bool,
 ) -> Any:
     """Run a statistic on every parameter, and put the axes of the grid first."""
-    weights = None
-    if log_weights is not None:
-        axes = chains.num_chains, chains.num_draws, chains.num_walkers
-        weights = as_weights(log_weights, axes if axes[2] > 1 else axes[:2]).reshape(axes)
     xp = namespace(chains.tree, grid, weights)
 
     def one(values: AnyArray) -> tuple[AnyArray, ...]:

@@ -22,6 +22,7 @@ from jaxmc.density.kernels import Gaussian
 from jaxmc.diagnostics.arrays import as_float, namespace
 from jaxmc.diagnostics.layout import as_arrays
 from jaxmc.diagnostics.points import as_sample, as_weights, float_type, ravel_points
+from jaxmc.diagnostics.weights import warn_of_heavy_tail
 from jaxmc.exact.univariate import log_or_minus_infinity
 
 # The most differences between queries and points that are held at once.
@@ -127,6 +128,8 @@ def kde(
     x, dtype = ravel_points(sample), float_type(points)
     n, dim = x.shape
     weights = np.full(n, 1 / n) if log_weights is None else as_weights(log_weights, (n,))
+    if log_weights is not None:
+        warn_of_heavy_tail(weights)
     kernel = Gaussian() if kernel is None else kernel
     if isinstance(kernel, type) or not hasattr(kernel, "log_density"):
         raise TypeError(f"kernel must be one like jaxmc.density.Gaussian(), not {kernel!r}.")

@@ -30,6 +30,18 @@ def as_float(x: Any) -> AnyArray:
     return x.astype(jnp.promote_types(jnp.result_type(x, float), jnp.float32))
 
 
+def frozen(tree: Any) -> Any:
+    """The same values with no derivatives. NumPy's arrays stay NumPy's."""
+    return tree if is_concrete(tree) else jax.lax.stop_gradient(tree)
+
+
+def largest(x: AnyArray, count: int) -> AnyArray:
+    """So many of the largest entries along the last axis, in descending order."""
+    if is_concrete(x):
+        return -np.sort(np.partition(-np.asarray(x), count - 1)[..., :count])
+    return jax.lax.top_k(x, count)[0]
+
+
 def running_max(x: AnyArray) -> AnyArray:
     """The cumulative maximum along the last axis."""
     if is_concrete(x):

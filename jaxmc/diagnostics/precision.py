@@ -16,6 +16,7 @@ from jaxmc.core.status import Status, doubted, graver
 from jaxmc.diagnostics import arrays, layout
 from jaxmc.diagnostics.arrays import AnyArray
 from jaxmc.diagnostics.layout import Draws
+from jaxmc.diagnostics.tails import allow_for_tail
 
 # With fewer draws, Geyer's sum over a half chain has no term, and ignores the data.
 MIN_DRAWS = 10
@@ -80,7 +81,8 @@ def mean_estimate(draws: Any, *, walkers: bool = False) -> Estimate:
     """The mean of the draws, with an error that allows for autocorrelation.
 
     The error is `mcse`. Chains of fewer than 10 draws are too short for that, so it then comes
-    from the spread of the chain means, and `dof` is set.
+    from the spread of the chain means, and `dof` is set. If the draws have a heavy tail, the error
+    is widened to cover the part of the mean that the run may not have reached.
 
     Args:
         draws: A `Result`, or an array or pytree with the leading axes (chain, draw).
@@ -88,8 +90,8 @@ def mean_estimate(draws: Any, *, walkers: bool = False) -> Estimate:
 
     Returns:
         An `Estimate` of pytrees shaped like one draw. Its status is `NOT_FINITE` if a mean is not
-        finite, and `UNRELIABLE` if an error is NaN, as that of a constant is. A `Result` passes
-        its own status on.
+        finite, and `UNRELIABLE` if an error is NaN, as that of a constant is, or if a tail is so
+        heavy that the mean seems infinite. A `Result` passes its own status on.
 
     Examples:
         >>> x = np.random.default_rng(0).normal(size=(4, 1000))
@@ -98,10 +100,14 @@ def mean_estimate(draws: Any, *, walkers: bool = False) -> Estimate:
         True
     """
     chains = layout.as_draws(draws, walkers)
-    if chains.num_draws < MIN_DRAWS and chains.num_chains > 1:
-        columns = chains.map(lambda x: replicate_error(x, x.mean(axis=(2, 3))))
-        return as_estimate(chains, *columns).replace(dof=chains.num_chains - 1)
-    return as_estimate(chains, *chains.map(mean_and_error))
+
+    def statistic(block: AnyArray) -> tuple[AnyArray, ...]:
+        mean, error, size = mean_and_any_error(block)
+        return mean, *allow_for_tail(block, mean, error, size)
+
+    value, stderr, size, endless = chains.map(statistic)
+    dof = chains.num_chains - 1 if _are_replicates(chains.num_chains, chains.num_draws) else None
+    return _doubt(as_estimate(chains, value, stderr, size, dof), endless)
 
 
 def as_estimate(
@@ -123,6 +129,10 @@ def warn_of(estimate: Estimate, chains: Draws, doubtful: PyTree, message: str) -
     """Warn of the flagged parameters, named at `{}`, and mark a sound estimate `UNRELIABLE`."""
     if is_concrete(doubtful) and (names := chains.describe(doubtful)):
         warn(message.format(names))
+    return _doubt(estimate, doubtful)
+
+
+def _doubt(estimate: Estimate, doubtful: PyTree) -> Estimate:
     xp = arrays.namespace(estimate, doubtful)
     any_doubt = xp.stack([leaf.any() for leaf in jax.tree.leaves(doubtful)]).any()
     status = doubted(estimate.status, any_doubt)
@@ -135,6 +145,17 @@ def mean_and_error(block: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     centred = block - mean[:, None, None, None]
     size = layout.where_meaningful(block, mean_ess(centred))
     return mean, (variance(centred) / size) ** 0.5, size
+
+
+def mean_and_any_error(block: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """As `mean_and_error`, but from the chains' means if they are too short for that."""
+    if _are_replicates(*block.shape[1:3]):
+        return replicate_error(block, block.mean(axis=(2, 3)))
+    return mean_and_error(block)
+
+
+def _are_replicates(num_chains: int, num_draws: int) -> bool:
+    return num_draws < MIN_DRAWS and num_chains > 1
 
 
 def replicate_error(block: AnyArray, means: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:

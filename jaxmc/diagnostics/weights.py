@@ -12,7 +12,13 @@ from jax import Array, lax
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import check_log_weights, check_positive
 from jaxmc.core.devices import entry_point
+from jaxmc.core.errors import warn_if
 from jaxmc.core.pytree import Struct
+from jaxmc.diagnostics.arrays import AnyArray, as_float, frozen, namespace
+from jaxmc.diagnostics.precision import mean_and_any_error
+from jaxmc.diagnostics.tails import Tail, fit_pareto, reliable_below, tail_length
+
+_MOST_UNSEEN = 0.03  # of the total weight
 
 
 class SmoothedWeights(Struct):
@@ -72,50 +78,73 @@ def pareto_smooth(log_weights: Any, *, relative_ess: float = 1.0) -> SmoothedWei
     return _smooth_rows(as_log_weights(log_weights), float(relative_ess))
 
 
-def reliable_below(size: int) -> float:
-    """The tail shape above which so many weights give no useful estimate."""
-    return min(1 - 1 / math.log10(max(size, 2)), 0.7)
+@np.errstate(all="ignore")
+def has_heavy_tail(weights: AnyArray) -> AnyArray:
+    """Whether no average with these weights can be trusted.
+
+    They are a vector for independent draws, and else have the axes (chain, draw, walker). A fitted
+    shape is noisy, and passes for light in the very runs that missed the largest weights. So it is
+    also a fault if the tail may hide enough to matter, beside both the mean weight and its error.
+    """
+    weights = as_float(frozen(weights))
+    if weights.ndim == 1:
+        error, ess = weights.std() / math.sqrt(weights.size), weights.size
+    else:
+        _, (error,), (ess,) = mean_and_any_error(weights[None])
+    tail = Tail.of(weights.ravel())
+    hidden = (tail.widening(error, ess) > 1) & (tail.unseen(ess) > _MOST_UNSEEN * weights.mean())
+    return tail.is_heavy | (tail.is_wide & hidden)
 
 
-def fit_tail(log_weights: Array, relative_ess: float = 1.0) -> tuple[Array, Array, Array]:
-    """The smoothed log weights on their own scale, k, and log(largest weight/start of the tail)."""
-    size = len(log_weights)
-    length = min(math.ceil(min(size / 5, 3 * math.sqrt(size / relative_ess))), size - 1)
+def warn_of_heavy_tail(weights: AnyArray) -> AnyArray:
+    """`has_heavy_tail`, for weights that the user gave."""
+    heavy = has_heavy_tail(weights)
+    warn_if(
+        heavy,
+        "log_weights have a heavy tail, so the draws miss a part of the law that they are weighted "
+        "to, and the result cannot be trusted. Draw from a law that is nearer to it, or wider.",
+    )
+    return heavy
+
+
+@np.errstate(all="ignore")
+def tail_of_weights(log_weights: AnyArray) -> Tail:
+    """The fit to a vector of weights."""
+    return Tail.of(_relative(frozen(log_weights)))
+
+
+@np.errstate(all="ignore")
+def tail_of_terms(log_weights: AnyArray, rows: AnyArray) -> Tail:
+    """The fit to the sizes of the terms w·f, summed over the columns of f in relative units."""
+    xp, (log_weights, rows) = namespace(log_weights, rows), frozen((log_weights[:, None], rows))
+    sizes = _relative(xp.where(log_weights == -np.inf, -np.inf, log_weights + xp.log(abs(rows))))
+    return Tail.of((sizes / xp.maximum(sizes.sum(axis=0), 1)).sum(axis=1))
+
+
+def _relative(logs: AnyArray) -> AnyArray:
+    """Numbers over the largest of their column, from their logs."""
+    xp, top = namespace(logs), logs.max(axis=0)
+    return xp.exp(logs - xp.where(xp.isfinite(top), top, 0))
+
+
+def smooth_tail(log_weights: Array, relative_ess: float = 1.0) -> tuple[Array, Array]:
+    """The smoothed log weights on their own scale, and k."""
+    length = tail_length(len(log_weights), relative_ess)
     if length == 0:
-        return log_weights, jnp.full((), jnp.inf, log_weights.dtype), jnp.zeros(())
+        return log_weights, jnp.full((), jnp.inf, log_weights.dtype)
     largest, places = lax.top_k(lax.stop_gradient(log_weights), length + 1)
     tail = largest[:-1] - largest[0]
     cut = jnp.maximum(largest[-1] - largest[0], math.log(jnp.finfo(tail.dtype).tiny) / 2)
     above = tail > cut  # weights that tie with the cut are not part of the tail
     count = jnp.sum(above)
     excess = jnp.where(above, -jnp.exp(tail) * jnp.expm1(cut - tail), 0)
-    k, scale = _fit_pareto(excess, count)
-    k = jnp.where(count >= 5, k, jnp.where(count == 0, -jnp.inf, jnp.inf))
+    k, scale = fit_pareto(excess)
 
     log_survival = jnp.log((jnp.arange(length, dtype=tail.dtype) + 0.5) / count)
     quantiles = scale * jnp.where(k == 0, -log_survival, jnp.expm1(-k * log_survival) / k)
     smoothed = jnp.minimum(jnp.log(jnp.exp(cut) + quantiles), 0)
     change = jnp.where(above & jnp.isfinite(k), smoothed - tail, 0)
-    return log_weights.at[places[:-1]].add(change), k, -cut
-
-
-def _fit_pareto(excess: Array, count: Array) -> tuple[Array, Array]:
-    """The shape and scale for `count` descending excesses, which are padded with zeros."""
-    size = count.astype(excess.dtype)
-    quartile = excess[count - (count + 2) // 4]
-    num_nodes = 30 + jnp.floor(jnp.sqrt(size))
-    j = jnp.arange(1, 31 + math.isqrt(len(excess)), dtype=excess.dtype)
-    nodes = 1 / excess[0] + (1 - jnp.sqrt(num_nodes / (j - 0.5))) / (3 * quartile)
-
-    def shape(b: Array) -> Array:
-        return jnp.sum(jnp.log1p(-b[..., None] * excess), axis=-1) / size
-
-    shapes = shape(nodes)
-    profile = size * (jnp.log(-nodes / shapes) - shapes - 1)
-    usable = (j <= num_nodes) & jnp.isfinite(profile)
-    b = jnp.sum(nodes * jax.nn.softmax(jnp.where(usable, profile, -jnp.inf)))
-    k = shape(b)
-    return (size * k + 5) / (size + 10), -k / b
+    return log_weights.at[places[:-1]].add(change), k
 
 
 @jax.jit
@@ -128,7 +157,7 @@ def _effective_size(log_weights: Array) -> Array:
 @functools.partial(jax.jit, static_argnums=1)
 def _smooth_rows(log_weights: Array, relative_ess: float) -> SmoothedWeights:
     log_weights -= lax.stop_gradient(log_weights).max(-1, keepdims=True)
-    fit = jnp.vectorize(lambda row: fit_tail(row, relative_ess)[:2], signature="(s)->(s),()")
+    fit = jnp.vectorize(lambda row: smooth_tail(row, relative_ess), signature="(s)->(s),()")
     smoothed, k = fit(log_weights)
     k = jnp.where(jnp.isnan(log_weights).any(-1), jnp.nan, k)
     return SmoothedWeights(jax.nn.log_softmax(smoothed), k, k < reliable_below(smoothed.shape[-1]))

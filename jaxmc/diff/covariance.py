@@ -16,6 +16,8 @@ from jaxmc.core.pooled import evaluate
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.target import Target, as_target
 from jaxmc.diagnostics import jumps
+from jaxmc.diagnostics.layout import as_draws
+from jaxmc.diagnostics.weights import has_heavy_tail
 from jaxmc.diff.influence import influence
 from jaxmc.diff.support.arguments import Observable
 from jaxmc.diff.support.draws import (
@@ -86,9 +88,9 @@ def reweight(
         check: As for `Covariance`.
 
     Returns:
-        A pytree like f's output. It is NaN if the weights of the N draws are worth fewer than √N.
-        A run that is `UNRELIABLE` brings a warning. Inside `jit`, one whose chains hardly moved
-        gives NaN.
+        A pytree like f's output. It is NaN if the weights of the N draws are worth fewer than √N,
+        or if they have a heavy tail. A run that is `UNRELIABLE` brings a warning.
+        Inside `jit`, one whose chains hardly moved gives NaN.
 
     Examples:
         >>> pumps = jaxmc.models.Pumps()
@@ -144,18 +146,24 @@ def compare(target: Target, result: Result) -> tuple[PyTree, Density, Array, Arr
     draws, density = pooled_draws(result), Density.of(target, old)
     levels = evaluate(density, draws)
     reference = lax.stop_gradient(evaluate(Density.of(old, old), draws))
-    degenerate = _is_degenerate(lax.stop_gradient(levels), reference)
+    chains = as_draws(result)
+    weights, degenerate = _weights(lax.stop_gradient(levels), reference)
+    by_chain = weights.reshape(chains.num_chains, chains.num_draws, chains.num_walkers)
+    too_far = degenerate | has_heavy_tail(by_chain)
     warn_if(
-        degenerate,
-        "target is too far from the one that was sampled: a few draws hold all the weight, so the "
-        "answer is NaN. Go on from the run with jaxmc.sample(key, target, result, retune=True).",
+        too_far,
+        "target is too far from the one that was sampled: a few draws hold all the weight, or the "
+        "weights have a heavy tail, so the answer is NaN. Go on from the run with "
+        "jaxmc.sample(key, target, result, retune=True).",
     )
-    return draws, density, levels, reference, jnp.where(degenerate, jnp.nan, factor)
+    return draws, density, levels, reference, jnp.where(too_far, jnp.nan, factor)
 
 
 @jax.jit
-def _is_degenerate(levels: Array, reference: Array) -> Array:
-    return jnp.sum(jax.nn.softmax(levels - reference) ** 2) * len(levels) ** 0.5 > 1
+def _weights(levels: Array, reference: Array) -> tuple[Array, Array]:
+    """The N weights, and whether they are worth fewer than √N draws."""
+    weights = jax.nn.softmax(levels - reference)
+    return weights, jnp.sum(weights**2) * len(levels) ** 0.5 > 1
 
 
 @jax.jit

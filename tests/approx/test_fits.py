@@ -110,6 +110,24 @@ def test_a_poor_fit_always_warns(method, name):
             assert fit_plane(method, name, key).status == Status.UNRELIABLE
 
 
+@pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
+@pytest.mark.parametrize("method", [laplace, variational])
+def test_the_evidence_of_a_banana_is_right_or_doubted(method):
+    turn = stats.ortho_group.rvs(10, random_state=0)
+
+    def banana(x, bend):
+        x = turn @ x
+        return norm.logpdf(x.at[1].add(bend * (x[0] ** 2 - 1))).sum()
+
+    def evidences(bend, count):
+        keys, target = jax.random.split(KEY, count), Target(banana, bend)
+        return [method(key, target, jnp.zeros(10)).log_evidence for key in keys]
+
+    for bend in (1.0, 3.0):
+        assert sum(x.status == Status.OK and not is_near(x, 0) for x in evidences(bend, 30)) <= 1
+    assert all(x.status == Status.OK and is_near(x, 0) for x in evidences(0.1, 10))
+
+
 @each_method
 def test_bad_input(method):
     with pytest.raises(ValueError, match="nan at the start"):

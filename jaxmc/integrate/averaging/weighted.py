@@ -13,7 +13,7 @@ from jaxmc.core.checks import check_memory
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.moments import Moments
 from jaxmc.core.pytree import PyTree, Struct, num_bytes
-from jaxmc.diagnostics.weights import fit_tail, reliable_below, weight_ess
+from jaxmc.diagnostics.weights import smooth_tail, tail_of_terms, tail_of_weights, weight_ess
 from jaxmc.integrate.averaging.average import effective_size, safe_sqrt
 from jaxmc.integrate.averaging.blocks import Index, Plan, for_each_key, inspect
 from jaxmc.integrate.averaging.faults import Finding, status_of
@@ -74,13 +74,15 @@ def weighted_mean(
     n, raw = len(log_weights), log_weights
     rows = jnp.where((raw != -jnp.inf)[:, None], layout.rows(values), 0)
     rows = rows.astype(jnp.result_type(rows, raw))
-    k, reach = _tail_of_terms(rows, raw)
-    heavy = is_heavy(k, reach, n)
-    if smooth or not normalized:
-        smoothed, weight_k, weight_reach = fit_tail(raw)
-        log_weights = smoothed if smooth else raw
-        if not normalized:
-            k, heavy = jnp.fmax(k, weight_k), heavy | is_heavy(weight_k, weight_reach, n)
+    tail = tail_of_terms(raw, rows)
+    k, heavy, widening = tail.k, tail.is_heavy, jnp.ones((), raw.dtype)
+    if not normalized:
+        tail = tail_of_weights(raw)
+        k, heavy = jnp.fmax(k, tail.k), heavy | tail.is_heavy
+        error = jnp.exp(raw - _finite_max(raw)).std() / math.sqrt(n)
+        widening = jnp.where(tail.is_wide, tail.widening(error, n), 1)
+    if smooth:
+        log_weights = smooth_tail(raw)[0]
 
     top = _finite_max(log_weights)
     w = jnp.exp(log_weights - top)
@@ -97,6 +99,7 @@ def weighted_mean(
         value = moments.mean
         terms, log_scale = _scaled_terms(rows - value, log_weights - top)
         stderr = jnp.exp(log_scale) * safe_sqrt(jnp.sum(terms**2, axis=0) * n / (n - 1)) / w.sum()
+        stderr *= widening.astype(stderr.dtype)
         ess = effective_size(moments.squares / w.sum(), stderr**2, n)
 
     findings = weight_findings(raw) | {
@@ -107,7 +110,7 @@ def weighted_mean(
     failed = findings[Finding.BAD_WEIGHTS] | findings[Finding.ZERO_WEIGHTS]
     status = status_of(findings)
     worth = weight_ess(log_weights)
-    relative_error = safe_sqrt(weights.variance / n) / weights.mean
+    relative_error = widening * safe_sqrt(weights.variance / n) / weights.mean
     value, stderr, ess = (jnp.where(failed, jnp.nan, x) for x in (value, stderr, ess))
     ess = jnp.where(findings[Finding.ZERO_WEIGHTS], 0, ess)
     value, stderr, ess = map(layout.unravel, (value, stderr, ess))
@@ -145,15 +148,3 @@ def _scaled_terms(rows: Array, log_weights: Array) -> tuple[Array, Array]:
     # Where f is 0 the weight may be vast, and must not overflow.
     ceiling = math.log(jnp.finfo(rows.dtype).max) - 1
     return rows * jnp.exp(jnp.minimum(log_weights[:, None] - log_scale, ceiling)), log_scale
-
-
-def _tail_of_terms(rows: Array, log_weights: Array) -> tuple[Array, Array]:
-    """The Pareto fit to the sizes of the terms, summed over the outputs in relative units."""
-    sizes = jnp.abs(_scaled_terms(*lax.stop_gradient((rows, log_weights)))[0])
-    totals = sizes.sum(axis=0)
-    return fit_tail(jnp.log(jnp.sum(sizes / jnp.where(totals > 0, totals, 1), axis=1)))[1:]
-
-
-def is_heavy(k: Array, reach: Array, n: int) -> Array:
-    """A tail that spans less than a factor of 4 does no harm, whatever shape is fitted to it."""
-    return (k >= reliable_below(n)) & (reach > math.log(4))
