@@ -154,8 +154,8 @@ def _judge_draws(job: Job, tallies: Tally, shares: Array, weights: Array) -> dic
         if dtype == jnp.bool_:
             flags.setdefault(Finding.NO_EVENT, []).append((mean == 0).all() | (mean == 1).all())
     # Uniform numbers lie eps apart, so the chance of the farthest value may be off by as much.
-    spacing = [jnp.finfo(averaging_type(dtype)).eps for dtype in job.values.dtypes]
-    spacing = np.repeat(spacing, list(map(math.prod, job.values.shapes))).astype(errors.dtype)
+    each = [jnp.finfo(averaging_type(dtype)).eps for dtype in job.values.dtypes]
+    spacing = np.repeat(each, list(map(math.prod, job.values.shapes))).astype(errors.dtype)
     bias = spacing * einsum("g,gi->i", shares, tallies.peak[:, :size])
     flags[Finding.TOO_RARE] = [jnp.any((bias**2 > errors) & (errors > _FEW_EVENTS * peaks))]
     return {finding: jnp.stack(found).any() for finding, found in flags.items()}
