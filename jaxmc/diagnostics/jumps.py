@@ -1,11 +1,11 @@
-"""Find the jumps that a parameter moves, whose share of a derivative autodiff cannot see.
+"""Make a derivative NaN where a parameter moves a jump, whose share autodiff cannot see.
 
 A kink is a jump in the slope, and spoils the next derivative in the same way.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,18 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxmc._compiler import is_tracing
+from jaxmc._compiler import dependence, is_concrete, is_tracing
 from jaxmc.core.closures import hoist
 from jaxmc.core.devices import at_full_precision
-from jaxmc.core.errors import warn_if
-from jaxmc.core.frozen import Density, Integrand
+from jaxmc.core.errors import warn
+from jaxmc.core.frozen import Density, Integrand, as_real
 from jaxmc.core.moments import flatten
 from jaxmc.core.pooled import example, in_blocks
-from jaxmc.core.pytree import PyTree, Struct, is_float, select, static, take
+from jaxmc.core.pytree import PyTree, Struct, is_float, static
 from jaxmc.core.target import hoist_target
+from jaxmc.diagnostics.crossings import MOST_DRAWS, Kind, find_jumps
+from jaxmc.diagnostics.nudges import Line, Moving, needs_reverse_mode
+from jaxmc.diagnostics.twins import repeats_bound
 
 EDGE = (
     "moves an edge of the support, or another jump in the log density, and the derivative misses "
@@ -39,17 +42,21 @@ KINK = (
     "misses the bend that lies in it, so it is NaN. Smooth the kink, as sqrt(x**2 + c) does, or "
     "take differences of a derivative of lower order."
 )
+TWIN = (
+    "repeats the bound of a constraint, which is held fixed, so the derivative misses the mass "
+    "that would move with it. Make Interval(0, theta) from the parameter inside the function that "
+    "jax.grad differentiates, and call jaxmc.expectation there."
+)
 _OVERRULE = " The derivative is NaN. An estimator made with check=False skips this test."
 _MOVED_EDGE = f"A parameter {EDGE}{_OVERRULE}"
+_UNSEEN = (
+    "f took the same value at every draw, so its derivative of 0 means nothing. For a rare event, "
+    f"raise num_draws or use jaxmc.integrate.importance.{_OVERRULE}"
+)
 
-_NUDGE = 0.05  # of a parameter's size, or of 1 if it is smaller
-_MOST_DRAWS, _MOST_SUSPECTS, _HALVINGS = 4096, 64, 14
-_SMALLEST_JUMP, _FURTHEST_DRIFT = 0.01, 30.0  # in nats, or in standard deviations of f
-# The share of a whole change at which a jump is still followed. A sum may have hundreds of kinks.
-_SHARE_OF_JUMP, _SHARE_OF_KINK = 1 / 16, 1 / 256
+_SMALLEST_JUMP = 0.01  # in nats, or in standard deviations
 
-
-Test = Callable[[Any, tuple[bool, ...], PyTree], Any]
+Test = Callable[[Any, Moving, PyTree], Any]
 
 
 def is_moving(tangent: Any) -> bool:
@@ -57,56 +64,101 @@ def is_moving(tangent: Any) -> bool:
     return is_float(tangent) and not isinstance(tangent, SymbolicZero)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _wire(test: Test | None, message: str, subject: PyTree, evidence: PyTree) -> Array:
-    return jnp.zeros((), jnp.float32)
+def moves_jump(function: Any, moving: Moving, draws: PyTree, in_nats: bool = False) -> Array:
+    """Whether nudging the moving leaves of a function makes its value at the draws jump."""
+    kind = Kind.LOG_DENSITY if in_nats else Kind.INTEGRAND
+    return find_jumps(_Joined(function), moving, draws, kind, _SMALLEST_JUMP)[0]
 
 
-@functools.partial(_wire.defjvp, symbolic_zeros=True)
+def simulation_jumps(
+    function: Any, moving: Moving, evidence: tuple[Array, Any], kind: Kind = Kind.SIMULATION
+) -> Array:
+    """The same for each leaf of a simulation, given some of its draws and the number of all."""
+    draws, n = evidence
+    # A jump under one standard error costs the derivative less than its noise does.
+    smallest = jnp.clip(n**-0.5, _SMALLEST_JUMP / 10, _SMALLEST_JUMP)
+    return find_jumps(function, moving, draws, kind, smallest)
+
+
+def num_searched(n: int) -> int:
+    """How many of n draws to hand to the search: a power of two, so a new n seldom compiles."""
+    return min(MOST_DRAWS, 1 << n.bit_length() - 1)
+
+
+class _Wires(NamedTuple):
+    test: Test | None
+    message: str
+    further: Test  # of the next derivative
+    size: int
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _zeros(wires: _Wires, subject: PyTree, evidence: PyTree) -> list[Array]:
+    return [jnp.zeros((), jnp.float32) for _ in range(wires.size)]
+
+
+@functools.partial(_zeros.defjvp, symbolic_zeros=True)
 @at_full_precision
-def _wire_jvp(test: Any, message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _zeros_jvp(wires: _Wires, primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
     leaves = jax.tree.leaves(tangents[0])
     moving = tuple(map(is_moving, leaves))
-    zero, (subject, evidence) = _wire(test, message, *primals), primals
+    zeros, (subject, evidence) = _zeros(wires, *primals), primals
+    slopes = [jnp.zeros((), jnp.float32) for _ in zeros]
     if not any(moving):
-        return zero, jnp.zeros((), jnp.float32)
-    tripped = test is not None and test(lax.stop_gradient(subject), moving, evidence)
-    warn_if(tripped, message)
-    slope = jnp.where(tripped, jnp.nan, 0).astype(jnp.float32)
+        return zeros, slopes
+    if wires.test is not None:
+        tripped = wires.test(lax.stop_gradient(subject), moving, evidence)
+        if is_concrete(tripped) and np.any(tripped):
+            warn(wires.message)
+        slopes = list(jnp.where(tripped, jnp.nan, jnp.zeros(wires.size, jnp.float32)))
     if callable(subject):
-        slope += _wire(moves_kink, KINK, Slope(subject, moving), evidence)
+        kinks = wires._replace(test=wires.further, message=KINK)
+        slopes = list(map(jnp.add, slopes, _zeros(kinks, Slope.of(subject, moving), evidence)))
     total = sum(jnp.sum(t).astype(jnp.float32) for t, m in zip(leaves, moving, strict=True) if m)
-    return zero, slope * total
+    return zeros, [slope * total for slope in slopes]
 
 
 def tripwire(test: Test | None, message: str, subject: PyTree, evidence: PyTree) -> Array:
     """A factor of 1 whose derivatives in `subject` are 0, or NaN if the test holds.
 
-    `test(subject, moving, evidence)` runs only when a derivative is taken. `moving` says for each
-    leaf of `subject` whether it is in that leaf. If `subject` is a function of the draws in
-    `evidence`, each further derivative tests for a jump in one more slope.
+    `test(subject, moving, evidence)` runs only when a derivative is taken. If `subject` is a
+    function of the draws in `evidence`, each further derivative tests for a jump in one more slope.
     """
-    return jnp.exp(_wire(test, message, subject, lax.stop_gradient(evidence)))
+    wires = _Wires(test, message, moves_jump, 1)
+    return jnp.exp(_zeros(wires, subject, lax.stop_gradient(evidence))[0])
+
+
+def guard_simulation(function: Any, draws: Array, n: Any, message: str) -> PyTree:
+    """For each leaf of a function of a draw, a 0 with NaN derivatives at a moving jump or kink."""
+    function = hoist(function, example(draws))
+    structure = jax.tree.structure(jax.eval_shape(lambda x: function(x), example(draws)))
+    wires = _Wires(simulation_jumps, message, simulation_jumps, structure.num_leaves)
+    evidence = lax.stop_gradient((draws, jnp.asarray(n, jnp.float32)))
+    return jax.tree.unflatten(structure, _zeros(wires, function, evidence))
+
+
+def guarded(tree: PyTree, zero: Array) -> PyTree:
+    """The pytree, with the derivatives of this 0 added to those of its floats."""
+    return jax.tree.map(lambda x: x + zero.astype(x.dtype) if is_float(x) else x, tree)
 
 
 class Slope(Struct):
     """The rate at which a function of a draw changes as its moving leaves are nudged."""
 
     function: Any
-    moving: tuple[bool, ...] = static()
+    anchor: Any  # the function as it is now, which sets the size of the nudge
+    moving: Moving = static()
 
-    def __call__(self, draw: PyTree) -> Array:
-        def total(amount: Array) -> Array:
-            return flatten(_nudged(self.function, self.moving, amount)(draw)) / _NUDGE
+    @classmethod
+    def of(cls, function: Any, moving: Moving) -> Self:
+        return cls(function, lax.stop_gradient(function), moving)
 
-        zero = jnp.zeros((), jnp.float32)
-        try:
-            value, slope = jax.jvp(total, (zero,), (zero + 1,))
-        except TypeError:  # a custom_vjp
-            value, pull_back = jax.vjp(total, zero)
-            (slope,) = pull_back(jnp.cos(jnp.arange(value.size, dtype=value.dtype)))
-            value = jnp.sum(value)
-        return jnp.where(jnp.isfinite(value), slope, jnp.nan)  # a wall is no kink
+    def __call__(self, draw: PyTree) -> PyTree:
+        line = Line.of(self.anchor, self.moving, relative=False).replace(function=self.function)
+        operations = dependence(line, np.zeros((), np.float32), draw).operations
+        line = line.replace(in_reverse=needs_reverse_mode(operations))
+        # The product is NaN at a wall, which is no kink.
+        return jax.tree.map(lambda value, slope: slope + 0 * value, *line.with_slope(0.0, draw))
 
 
 def guard(
@@ -119,90 +171,58 @@ def guard(
     if density is not None:
         density = density.replace(target=hoist_target(density.target, example(draws)))
         factor *= tripwire(_moves_edge, edge, density, draws)
+        if jax.tree.leaves(density.carrier):
+            factor *= tripwire(_has_twin, f"A parameter {TWIN}{_OVERRULE}", [density], draws)
     if integrand is not None:
         integrand = integrand.replace(f=hoist(integrand.f, example(draws)))
         factor *= tripwire(moves_jump, STEP + _OVERRULE, integrand, draws)
+        factor *= tripwire(_is_unseen, _UNSEEN, (integrand, density), draws)
     return factor
 
 
-def _moves_edge(density: Density, moving: tuple[bool, ...], draws: PyTree) -> Any:
+def _moves_edge(density: Density, moving: Moving, draws: PyTree) -> Any:
     count = len(jax.tree.leaves(density.target))
-    # A declared bound that moves has its twin in the log density, and a nudge would part them.
     if any(moving[count:]):
-        return False
+        # A bound that moves may have its twin in the log density, and a nudge would part them.
+        return moves_jump(_Inside(density), moving, draws, in_nats=True)
     return moves_jump(density.target, moving[:count], draws, in_nats=True)
 
 
-@functools.partial(jax.jit, static_argnames=("moving", "in_nats", "share"))
-def moves_jump(
-    function: Any, moving: Any, draws: PyTree, in_nats: bool = False, share: float = _SHARE_OF_JUMP
-) -> Array:
-    """Whether nudging the moving leaves of a function makes its value at the draws jump.
-
-    The draws that change most are followed by bisection, under which a smooth change fades and a
-    jump does not. A jump that sweeps through the draws meets each at a different nudge, and some
-    at once. One that is far off, or that depends on the parameters alone, does not.
-    """
-    stride = -(-len(jax.tree.leaves(draws)[0]) // _MOST_DRAWS)
-    draws = jax.tree.map(lambda x: x[::stride], draws)
-
-    def value(amount: Array, draw: PyTree) -> Array:
-        return flatten(_nudged(function, moving, amount)(draw))
-
-    sides = jnp.array([0, -1, 1], jnp.float32)
-    centre, below, above = lax.map(lambda t: in_blocks(functools.partial(value, t), draws), sides)
-    finite = jnp.isfinite(centre)
-    spread = 1.0 if in_nats else centre.std(0, where=finite)
-    spread = jnp.where(spread > 0, spread, 1)
-    rounding = 100 * jnp.finfo(centre.dtype).eps * jnp.abs(centre).mean(0, where=finite)
-    unit = spread + rounding / _SMALLEST_JUMP
-
-    def distance(a: Array, b: Array) -> Array:
-        gaps = jnp.abs(a - b) / unit
-        return jnp.max(jnp.where(jnp.isnan(gaps), 0, gaps), axis=-1)
-
-    def follow(draw: PyTree, start: Array, below: Array, above: Array) -> tuple[Array, Array]:
-        side, end = select(distance(start, above) > distance(start, below), (1, above), (-1, below))
-        least = jnp.maximum(distance(start, end) * share, _SMALLEST_JUMP)
-
-        def halve(state: Any) -> Any:
-            place, width, near, far = state
-            middle = value(side * (place + width / 2), draw)
-            inner, outer = (place, near, middle), (place + width / 2, middle, far)
-            place, near, far = select(distance(near, middle) >= distance(middle, far), inner, outer)
-            return place, width / 2, near, far
-
-        place, _, near, far = lax.while_loop(
-            lambda state: (state[1] > 2.0**-_HALVINGS) & (distance(*state[2:]) >= least),
-            halve,
-            (jnp.float32(0), jnp.float32(1), start, end),
-        )
-        # A value that drifts far before it jumps is overflowing.
-        return place, (distance(near, far) >= least) & (distance(start, near) < _FURTHEST_DRIFT)
-
-    changes = jnp.maximum(distance(centre, below), distance(centre, above))
-    _, suspects = lax.top_k(changes, min(_MOST_SUSPECTS, len(changes)))
-    chosen = take((draws, centre, below, above), suspects)
-    places, jumped = jax.vmap(follow)(*chosen)
-    first, last = jnp.min(jnp.where(jumped, places, 1)), jnp.max(jnp.where(jumped, places, 0))
-    return (first < last / 4) & jnp.any(jumped & (first < places) & (places < last))
+def _has_twin(subject: list[Density], moving: Moving, draws: PyTree) -> Any:
+    target, constraints = subject[0].target, subject[0].carrier.constraints
+    count = len(jax.tree.leaves(target))
+    if any(moving[count:]):
+        return False
+    return repeats_bound(target, moving[:count], constraints, draws, on_purpose=True).any()
 
 
-def moves_kink(slope: Slope, moving: tuple[bool, ...], draws: PyTree) -> Array:
-    """`moves_jump`, for the slope of a function."""
-    return moves_jump(slope, moving, draws, share=_SHARE_OF_KINK)
+@functools.partial(jax.jit, static_argnums=1)
+def _is_unseen(subject: tuple[Integrand, Any], moving: Moving, draws: PyTree) -> Any:
+    """Whether f jumps somewhere, as an indicator does, but is the same at every draw."""
+    integrand = subject[0]
+
+    def shifted(amount: Array, draw: PyTree) -> PyTree:
+        return integrand.f(guarded(draw, amount))
+
+    has_own_slope = any(moving[: len(jax.tree.leaves(integrand.f))])
+    if has_own_slope or not dependence(shifted, np.float32(0), example(draws)).may_jump:
+        return False
+    values = in_blocks(_Joined(integrand), draws)
+    return jnp.all(values == values[0])
 
 
-def _nudged(function: Any, moving: tuple[bool, ...], amount: Array) -> Any:
-    leaves, structure = jax.tree.flatten(function)
-    # Unequal shares, so that an edge at the difference of two parameters moves too.
-    shares = np.random.default_rng(0)
-    for i in np.flatnonzero(moving):
-        leaf = jnp.asarray(leaves[i])
-        size = (
-            _NUDGE
-            * shares.uniform(0.5, 1, leaf.shape)
-            * jnp.maximum(jnp.abs(lax.stop_gradient(leaf)), 1)
-        )
-        leaves[i] = leaf + (amount * size).astype(leaf.dtype)
-    return jax.tree.unflatten(structure, leaves)
+class _Joined(Struct):
+    function: Any
+
+    def __call__(self, draw: PyTree) -> Array:
+        return flatten(as_real(self.function(draw)))
+
+
+class _Inside(Struct):
+    """A log density, but NaN beyond its walls."""
+
+    density: Density
+
+    def __call__(self, draw: PyTree) -> Array:
+        level = self.density(draw)
+        return level + 0 * level

@@ -109,15 +109,15 @@ def sensitivity(
 
     It estimates E ∂f/∂args + Cov(f, s), with s = ∂log π/∂args (Giordano, Broderick and Jordan
     2018): how a posterior mean answers to each prior setting and data point. The error comes from
-    the effective size of the terms. The bounds of constraints are held fixed, even one that an arg
-    repeats.
+    the effective size of the terms. The bounds of constraints are held fixed.
 
     Args:
         f: Maps a position to a pytree of real numbers or booleans. If it depends on the args,
             write it as `f(position, *args)`.
         result: What `sample` returned, without `keep`.
-        check: Look for args that move an edge of the support or a jump in f, and for args that f
-            has captured. The derivative in those is wrong, and the status is then `UNRELIABLE`.
+        check: Look for args that move an edge of the support or a jump in f, that repeat the
+            bound of a constraint, or that f has captured. The derivative in those is wrong, and the
+            status is then `UNRELIABLE`.
         estimator: `diff.Transport()` by default, or `diff.Covariance()`.
 
     Returns:

@@ -42,7 +42,7 @@ class Covariance(Estimator):
     Args:
         check: Look for a jump in f or the log density that the parameters move, and for a kink
             if the derivative is of higher order. If there is one, the derivative is NaN.
-            This costs about three evaluations at each of 4,096 draws.
+            This costs up to 25 evaluations at each of a quarter of the draws, 2,048 at most.
 
     Examples:
         >>> jaxmc.diff.Covariance(check=False)

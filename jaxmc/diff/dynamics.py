@@ -92,7 +92,7 @@ class Pathwise(ChainEstimator):
             if _follows_gradient(kernel):
                 moving = tuple(leaf is motion for leaf in jax.tree.leaves(level))
                 factor *= jumps.tripwire(
-                    jumps.moves_kink, _KICK, jumps.Slope(level, moving), frozen
+                    jumps.moves_jump, _KICK, jumps.Slope.of(level, moving), frozen
                 )
             else:
                 factor *= jumps.tripwire(None, "", level, frozen)

@@ -20,6 +20,7 @@ from jaxmc.core.status import Status
 from jaxmc.core.target import Target
 from jaxmc.diagnostics import jumps
 from jaxmc.diagnostics.arrays import as_float
+from jaxmc.diagnostics.twins import repeats_bound
 from jaxmc.diff.support.arguments import (
     Observable,
     doubt_captures,
@@ -178,6 +179,12 @@ def _judged(estimate: Estimate, result: Result, draws: PyTree, check: bool) -> E
     target = result.target.replace(constraints=None)
     floats, structure = jax.tree.flatten(jax.tree.map(is_float, target.args))
     others = (False,) * len(jax.tree.leaves(target.logdensity))
+
+    if jax.tree.leaves(constraints := result.target.constraints):
+        twins = repeats_bound(target, (*others, *floats), constraints, draws)[len(others) :]
+        names = describe(jax.tree.unflatten(structure, list(twins)), "args")
+        remedy = "If they are equal by chance, pass check=False."
+        estimate = doubt(estimate, twins.any(), f"{names} {jumps.TWIN} {remedy}")
 
     def moves_edge(moving: Any) -> Any:
         return jumps.moves_jump(target, (*others, *map(bool, moving)), draws, in_nats=True)

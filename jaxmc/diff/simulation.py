@@ -6,17 +6,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc.core.checks import as_count, as_key, check_callable
 from jaxmc.core.closures import as_pytree_function
 from jaxmc.core.devices import entry_point
 from jaxmc.core.frozen import as_real
+from jaxmc.core.moments import flatten
 from jaxmc.core.products import tensordot
 from jaxmc.core.pytree import PyTree, Struct, named_leaves
 from jaxmc.core.status import Status
+from jaxmc.diagnostics import jumps
+from jaxmc.diagnostics.crossings import Kind
 from jaxmc.diff.support.doubts import anywhere, doubt
-from jaxmc.diff.support.jacobians import as_params, jacobian, part
+from jaxmc.diff.support.jacobians import as_params, constant, jacobian, part
 from jaxmc.integrate import Average, estimate
 
 _FEWEST_TO_JUDGE = 100  # draws, for the test that the score has mean zero
@@ -29,8 +33,8 @@ def pathwise(
     """The derivative of E simulate(key, θ), as the mean of ∂simulate/∂θ (Glasserman 1991).
 
     It is unbiased if, for a fixed key, the output is Lipschitz in θ. Kinks such as `min` are fine.
-    A jump is not: an indicator, a discrete draw or an accept-reject step silently loses its share
-    of the derivative. `check_pathwise` tests for that.
+    A jump is not: an indicator, a discrete draw or an accept-reject step loses its share of the
+    derivative. Where θ moves one, the status is `UNRELIABLE` and a `SamplingWarning` says so.
 
     Args:
         key: A random key. Draw i gets `jax.random.fold_in(key, i)`.
@@ -48,13 +52,42 @@ def pathwise(
         True
     """
     check_callable("simulate", simulate)
-    result = estimate(key, _Slope(as_pytree_function(simulate), as_params(params)), n)
-    return doubt(
+    key, simulate, params = as_key(key), as_pytree_function(simulate), as_params(params)
+    result = estimate(jax.random.clone(key), _Slope(simulate, params), n)
+    is_zero = ~anywhere(jax.tree.map(lambda x: x != 0, (result.value, result.stderr)))
+    result = doubt(
         result,
-        ~anywhere(jax.tree.map(lambda x: x != 0, (result.value, result.stderr))),
+        is_zero,
         "The pathwise derivative was exactly 0 in every draw. If simulate jumps in params, as an "
         "indicator does, that is wrong: use hybrid, score_function or finite_difference.",
     )
+    return doubt(
+        result,
+        _jumps(key, simulate, params, n) & ~is_zero,
+        "params move a jump in simulate, such as an indicator or a discrete draw, and the pathwise "
+        "derivative misses the mass that crosses it. Use finite_difference, or hybrid for discrete "
+        "draws.",
+    )
+
+
+def _jumps(
+    key: Array, simulate: Any, params: PyTree, n: int, kind: Kind = Kind.SIMULATION
+) -> Array:
+    """Whether params move a jump in `simulate(key, params)`."""
+    numbered, n = _Numbered(params, simulate, key), as_count("n", n)
+    count = len(jax.tree.leaves(params))
+    moving = tuple(i < count for i in range(len(jax.tree.leaves(numbered))))
+    evidence = np.arange(jumps.num_searched(n), dtype=np.int32), np.float32(n)
+    return constant(lambda: jumps.simulation_jumps(numbered, moving, evidence, kind))[0]
+
+
+class _Numbered(Struct):
+    params: PyTree
+    simulate: Callable[[Array, PyTree], PyTree]
+    key: Array
+
+    def __call__(self, index: Array) -> Array:
+        return flatten(as_real(self.simulate(jax.random.fold_in(self.key, index), self.params)))
 
 
 class _Slope(Struct):
@@ -104,8 +137,8 @@ def score_function(
         n: The number of draws, at least 2.
 
     Returns:
-        An `Estimate` laid out as by `jax.jacobian`. If the scores do not average to zero, as when
-        the support moves, its status is `UNRELIABLE` and a `SamplingWarning` says so.
+        An `Estimate` laid out as by `jax.jacobian`. If θ moves the support or a jump in f,
+        its status is `UNRELIABLE` and a `SamplingWarning` says so.
 
     Examples:
         >>> class Coin(jaxmc.core.Struct):
@@ -121,7 +154,13 @@ def score_function(
     check_callable("family", family)
     causes = "params move the support (use pathwise), log_prob is not normalised (use expectation)"
     simulate = _Drawn(as_pytree_function(f), as_pytree_function(family))
-    return _by_score(key, simulate, params, n, causes)
+    key, params = as_key(key), as_params(params)
+    return doubt(
+        _by_score(jax.random.clone(key), simulate, params, n, causes)[0],
+        _jumps(key, _Held(simulate, params), params, n, Kind.INTEGRAND),
+        "params move a jump in f relative to the draws, as in x > theta, and the derivative misses "
+        "the mass that crosses it. Shift x to hold the jump still, or use finite_difference.",
+    )
 
 
 @entry_point
@@ -157,23 +196,34 @@ def hybrid(
     """
     check_callable("simulate", simulate)
     causes = "log_prob is not that of the discrete draws, params move their support"
-    return _by_score(key, as_pytree_function(simulate), params, n, causes)
+    key, simulate, params = as_key(key), as_pytree_function(simulate), as_params(params)
+    slope, mean = _by_score(jax.random.clone(key), simulate, params, n, causes)
+    return doubt(
+        slope,
+        _jumps(key, _Surrogate(simulate, mean), params, n, Kind.SURROGATE)
+        & (slope.status == Status.OK.value),
+        "params move a jump that log_prob does not account for, and the derivative misses the mass "
+        "that crosses it. Make each comparison a discrete draw, or use finite_difference.",
+    )
 
 
-def _by_score(key: Array, simulate: Any, params: PyTree, n: int, causes: str) -> Average:
-    key, n = as_key(key), as_count("n", n, minimum=2)
-    outcome = _Outcome(simulate, as_params(params))
-    mean = estimate(jax.random.clone(key), outcome, n)
-    both = estimate(key, _ScoreTerm(outcome, lax.stop_gradient(mean.value), n / (n - 1)), n)
+def _by_score(
+    key: Array, simulate: Any, params: PyTree, n: int, causes: str
+) -> tuple[Average, PyTree]:
+    """The derivative, and the mean itself."""
+    n, outcome = as_count("n", n, minimum=2), _Outcome(simulate, params)
+    mean = constant(lambda: estimate(jax.random.clone(key), outcome, n))
+    both = estimate(key, _ScoreTerm(outcome, mean.value, n / (n - 1)), n)
     slope, score = part(both, 0), part(both, 1)
     sound = slope.status == Status.OK.value
     off_centre = jax.tree.map(lambda m, error: abs(m) > 6 * error, score.value, score.stderr)
-    return doubt(
+    slope = doubt(
         slope.replace(status=jnp.where(sound, mean.status, slope.status)),
         anywhere(off_centre) & (n >= _FEWEST_TO_JUDGE),
         "The scores do not average to zero, so the derivative is probably biased. Either "
         f"{causes}, or a rare outcome was never drawn (raise n).",
     )
+    return slope, mean.value
 
 
 class _Drawn(Struct):
@@ -183,14 +233,43 @@ class _Drawn(Struct):
     family: Callable[[PyTree], Any]
 
     def __call__(self, key: Array, params: PyTree) -> tuple[PyTree, Array]:
+        x = self.draw(key, params)
+        return as_real(self.f(x, params)), self.family(params).log_prob(x)
+
+    def draw(self, key: Array, params: PyTree) -> PyTree:
         law = self.family(lax.stop_gradient(params))
         if not (hasattr(law, "sample") and hasattr(law, "log_prob")):
             raise TypeError(
                 "family must return a distribution, with sample(key) and log_prob(x), "
                 f"not {type(law).__name__}."
             )
-        x = lax.stop_gradient(law.sample(key))
-        return as_real(self.f(x, params)), self.family(params).log_prob(x)
+        return lax.stop_gradient(law.sample(key))
+
+
+class _Held(Struct):
+    """f at the draw that these parameters gave."""
+
+    drawn: _Drawn
+    params: PyTree
+
+    def __call__(self, key: Array, params: PyTree) -> PyTree:
+        return self.drawn.f(self.drawn.draw(key, self.params), params)
+
+
+class _Surrogate(Struct):
+    """The value, such that autodiff gives it the share of the discrete draws too."""
+
+    simulate: Callable[[Array, PyTree], tuple[PyTree, Array]]
+    baseline: PyTree
+
+    def __call__(self, key: Array, params: PyTree) -> PyTree:
+        values, level = _Outcome(self.simulate, params).with_level(key, params)
+        return jax.tree.map(lambda x, mean: _weight(level) * (x - mean), values, self.baseline)
+
+
+def _weight(level: Array) -> Array:
+    """This is 1. It makes derivatives follow the law of the draws."""
+    return jnp.exp(level - lax.stop_gradient(level))
 
 
 class _Outcome(Struct):
@@ -221,11 +300,11 @@ class _ScoreTerm(Struct):
         simulate = functools.partial(self.outcome.with_level, key)
         values, level = simulate(self.outcome.params)
         direct, score = jacobian(simulate, self.outcome.params)
-        # This is 1. It makes derivatives of the estimate itself follow the law of the draws.
-        weight = jnp.exp(level - lax.stop_gradient(level))
+        weight = _weight(level)
 
         def terms(value: Array, baseline: Array, direct: PyTree) -> PyTree:
             excess = self.inflation * (value - baseline)
             return jax.tree.map(lambda s, d: weight * (tensordot(excess, s, 0) + d), score, direct)
 
-        return jax.tree.map(terms, values, self.baseline, direct), score
+        slope = jax.tree.map(terms, values, self.baseline, direct)
+        return slope, jax.tree.map(lambda s: weight * s, score)

@@ -14,7 +14,7 @@ from jaxmc.core.devices import entry_point
 from jaxmc.core.position import as_position
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.exact.distribution import as_function
-from jaxmc.integrate.averaging import weighted
+from jaxmc.integrate.averaging import kinks, weighted
 from jaxmc.integrate.averaging.faults import Finding, report, status_of
 from jaxmc.integrate.averaging.loops import bounded_while
 from jaxmc.integrate.averaging.tally import Layout
@@ -66,7 +66,9 @@ def stopped_process(
     source, like, block_size = weighted.plan_draws(as_key(key), path, n)
     result, findings = _average_paths(source, Layout.of(like[0], "f"), n, block_size)
     report(findings)
-    return result
+    log_z = result.log_normalizer
+    value, log_value = kinks.guard(result.value, source, 1, n, log_z.value)
+    return result.replace(value=value, log_normalizer=log_z.replace(value=log_value))
 
 
 class _Path(Struct):

@@ -68,16 +68,8 @@ def importance(
     result, findings = _importance(source, layout, n, block_size, bool(normalized), bool(smooth))
     report(findings)
     log_z = result.log_normalizer
-    value = kinks.guard(result.value, source, 1, n, may_jump=False)
-    log_value = kinks.guard(log_z.value, _LogWeights(source), 1, n, may_jump=False)
+    value, log_value = kinks.guard(result.value, source, 1, n, log_z.value)
     return result.replace(value=value, log_normalizer=log_z.replace(value=log_value))
-
-
-class _LogWeights(Struct):
-    source: Weighted
-
-    def __call__(self, group: Array, index: Any) -> Array:
-        return self.source(group, index)[1]
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))

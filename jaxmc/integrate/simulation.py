@@ -32,7 +32,7 @@ def estimate(
     """The mean of `simulate(key)` over n independent keys, with standard error sd/√n.
 
     Memory does not grow with n. Autodiff gives the pathwise derivative in whatever `simulate`
-    closes over, which is right if its output is continuous in those parameters.
+    closes over. If those parameters move a jump in its output, the derivative is NaN.
 
     Args:
         key: A random key. Draw i gets `jax.random.fold_in(key, i)`.

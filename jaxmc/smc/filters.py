@@ -72,7 +72,8 @@ def bootstrap_filter(
     """Move particles by the model's transition, and weigh them by p(yₜ | xₜ).
 
     The method is that of Gordon, Salmond and Smith (1993). `log_evidence` estimates
-    log p(y₁, …, y_T), and `jax.grad` of it is a consistent estimate of the score.
+    log p(y₁, …, y_T), and `jax.grad` of it is a consistent estimate of the score. It is NaN if a
+    parameter moves a jump, as in a discrete draw whose density is not given.
 
     Args:
         key: A random key.
@@ -169,16 +170,32 @@ class _Filter(Process):
         # A proposal may leave the support, where the observation's density means nothing.
         return x, jnp.where(log_ratio == -jnp.inf, -jnp.inf, log_ratio + log_fit)
 
+    def restart(self, key: Array, drawn: PyTree) -> tuple[PyTree, PyTree]:
+        if self.model.log_initial is None:
+            return self.start(key)
+        return drawn, self.model.log_initial(drawn, *self.model.args)
+
+    def readvance(
+        self, key: Array, previous: PyTree, y: PyTree, drawn: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        model = self.model
+        if model.log_transition is None:
+            x, log_p = as_arrays(model.transition(key, previous, *model.args)), 0.0
+        else:
+            x, log_p = drawn, model.log_transition(previous, drawn, *model.args)
+        return x, (log_p, model.log_observation(x, y, *model.args))
+
 
 def _filter(key: Array, process: _Filter, observations: PyTree, size: int, options: Any) -> Run:
     if not isinstance(model := process.model, StateSpace):
         raise TypeError(f"model must be a jaxmc.smc.StateSpace, not {type(model).__name__}.")
-    options = {"f": identity} | options
-    result = run(key, process, as_steps("observations", observations), size, **options)
-    if is_tracing() and not all(map(is_float, jax.tree.leaves(result.particles))):
-        x = take(result.particles, 0)
-        _refuse_blind_derivatives(as_key(key), model, x)
-    return result
+    observations = as_steps("observations", observations)
+    if is_tracing():
+        key, y = as_key(key), take(observations, 0)
+        x = jax.eval_shape(lambda key: process.advance(key, process.start(key)[0], y)[0], key)
+        if not all(map(is_float, jax.tree.leaves(x))):
+            _refuse_blind_derivatives(key, model, x)
+    return run(key, process, observations, size, **{"f": identity} | options)
 
 
 def _refuse_blind_derivatives(key: Array, model: StateSpace, x: PyTree) -> None:
@@ -188,7 +205,7 @@ def _refuse_blind_derivatives(key: Array, model: StateSpace, x: PyTree) -> None:
         (model.transition, (key, x, *model.args), model.log_transition),
     ):
         if density is None:
-            inputs = jax.tree.leaves((hoist(draw, *arguments), arguments[1:]))
+            inputs = jax.tree.leaves((hoist(draw, *arguments), model.args))
             held_constant(
                 [leaf for leaf in inputs if hasattr(leaf, "dtype") and is_float(leaf)],
                 "The state has discrete parts, and autodiff cannot see how their draws depend on "

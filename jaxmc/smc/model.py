@@ -26,6 +26,19 @@ class Process(Struct):
         """The moved particle, and the log of the factor that its weight gains."""
         raise NotImplementedError
 
+    def restart(self, key: Array, drawn: PyTree) -> tuple[PyTree, PyTree]:
+        """`start` after a nudge of the parameters, given what it drew before.
+
+        A draw that derivatives hold fixed stays as it was. The log weight may come in parts.
+        """
+        return self.start(key)
+
+    def readvance(
+        self, key: Array, particle: PyTree, data: PyTree, drawn: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        """The same for `advance`."""
+        return self.advance(key, particle, data)
+
 
 class Model(Process):
     """A Feynman-Kac model: the paths of a Markov chain, weighted by ∏ₜGₜ(xₜ₋₁, xₜ).

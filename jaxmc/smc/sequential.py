@@ -18,6 +18,7 @@ from jaxmc.core.pytree import PyTree, cast_like, num_bytes, take
 from jaxmc.core.status import Status
 from jaxmc.diagnostics.weights import weight_ess
 from jaxmc.exact.distribution import as_function
+from jaxmc.smc import blind_spots
 from jaxmc.smc.model import Process
 from jaxmc.smc.particles import (
     Particles,
@@ -67,7 +68,7 @@ def run(
     With W the normalised weights on entering a step, Ẑ = ∏ₜ∑ᵢWᵢGₜ(xᵢ) is unbiased for
     Z = E∏ₜGₜ under every resampling rule (Del Moral 2004). Derivatives pass through the moves and
     the weights, and account for resampling. They are consistent if the moves are smooth in the
-    parameters, or do not depend on them.
+    parameters, or do not depend on them. If a parameter moves a jump, they are NaN.
 
     Args:
         key: A random key.
@@ -103,19 +104,20 @@ def run(
     key, inputs = as_key(key), as_steps("inputs", inputs)
     if is_concrete(threshold) and not (np.ndim(threshold) == 0 and 0 <= threshold <= 1):
         raise ValueError(f"threshold must be a share from 0 to 1, but it is {threshold}.")
+    f = None if f is None else as_function("f", f)
     result = _run(
         key,
         model,
         inputs,
         None if resampler is None else as_function("resampler", resampler),
         float(threshold) if is_concrete(threshold) else threshold,
-        None if f is None else as_function("f", f),
+        f,
         as_size("num_particles", num_particles),
         bool(paths),
     )
     if is_concrete(result.status):
         _report(result, model)
-    return result
+    return blind_spots.guard(result, key, model, inputs, f)
 
 
 def as_steps(name: str, inputs: PyTree) -> PyTree:

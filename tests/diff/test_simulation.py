@@ -234,7 +234,8 @@ def test_hybrid_follows_continuous_draws_into_the_discrete_ones():
     params = {"mean": 0.8, "sd": 1.2}
     slope, truth = diff.hybrid(KEY, _mixed, params, 100_000), jax.grad(exact)(params)
     assert_near(slope, truth)
-    blind = diff.hybrid(KEY, lambda key, p: _mixed(key, p, False), params, 100_000)
+    with pytest.warns(jaxmc.SamplingWarning, match="does not account for"):
+        blind = diff.hybrid(KEY, lambda key, p: _mixed(key, p, False), params, 100_000)
     assert abs(blind.value["sd"] - truth["sd"]) > 4 * blind.stderr["sd"]
 
 

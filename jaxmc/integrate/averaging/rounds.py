@@ -81,8 +81,11 @@ def run(
     else:
         tallies = _until_precise(job, tolerance, mesh)
     average, findings, _ = summarise(job, tallies)
-    # A simulation may jump on purpose, with a derivative of the user's own. `check_pathwise` tests.
-    value = kinks.guard(average.value, job.source, plan.num_groups, plan.block_size, may_jump=True)
+    if bound is None:
+        size = (int(plan.length) - 1) * plan.block_size + int(plan.last)
+    else:
+        size = max(1, bound * plan.block_size // plan.num_groups)
+    value, _ = kinks.guard(average.value, job.source, plan.num_groups, size)
     average = average.replace(value=value, dof=_degrees_of_freedom(job, tolerance))
     if tolerance is not None:
         findings[Finding.TOLERANCE_MISSED] = ~jax.jit(is_precise)(average, *tolerance)
