@@ -34,7 +34,7 @@ _FURTHEST = 0.5  # of the nearest crossing, in steps
 _NEAR, _NEAR_IF_FLAT = 1.5, 6.0  # the same, in spreads of the crossings
 _FURTHEST_DRIFT = 30.0  # in standard deviations, or in nats
 _FALSE_SLOPE, _FEWEST_FALSE = 0.01, 4  # a share of the change, and a number of draws
-_WINDOW, _SIGNIFICANT = 2.0**-3, 3.0  # in steps, and in standard errors on each side
+_WINDOW, _SIGNIFICANT = 0.25, 3.0  # in steps, and in standard errors on each side
 _BLOCK_SIZE = 64
 
 
@@ -72,14 +72,16 @@ def find_jumps(function: Any, moving: Moving, draws: PyTree, kind: Kind, smalles
 
     owns = np.repeat(np.arange(len(sizes)), sizes) == np.arange(len(sizes))[:, None]
     filled = np.flatnonzero(sizes)
-    found, is_wall, has_false_slope = _search(
+    found, has_false_slope, has_few_slopes = _search(
         line_of, searched, reaches, owns[filled], kind, smallest
     )
 
-    is_own = kind == Kind.SURROGATE or "random_gamma" in operations
+    is_own: Any = kind == Kind.SURROGATE or "random_gamma" in operations
     has_rule = any(name.startswith(("custom_", "stop_gradient")) for name in operations)
     if kind in (Kind.SIMULATION, Kind.SURROGATE) and (is_own or has_rule):
-        excused, window = found & ~is_wall & (is_own | has_false_slope), min(_WINDOW, reaches[-1])
+        # A surrogate for a rare event has too few slopes to judge them by.
+        is_own |= has_false_slope | (has_few_slopes & ("stop_gradient" in operations))
+        excused, window = found & is_own, min(_WINDOW, reaches[-1])
         biased = lax.cond(
             excused.any(),
             lambda: _is_biased(line_of(True), take(draws, rows), window),
@@ -97,7 +99,7 @@ def _search(
     kind: Kind,
     smallest: Any,
 ) -> tuple[Array, Array, Array]:
-    """For each leaf, whether it has a near jump, and a wall. Then whether any slope is false.
+    """For each leaf, whether it has a near jump. Then whether any slope is false, and all are rare.
 
     `owns` says which entries are in each leaf.
     """
@@ -124,7 +126,7 @@ def _search(
 
     nudge, leaf, _ = np.indices(suspects.shape, np.int32).reshape(3, -1)
     cases = indices[nudge], leaf, *pool((suspects, ends), 3)
-    places, entry, jumped, walls = in_blocks(follow, cases, _BLOCK_SIZE)
+    places, entry, jumped = in_blocks(follow, cases, _BLOCK_SIZE)
     is_flat = jnp.all(starts.slope == 0, (0, 1))[entry] & (kind != Kind.LOG_DENSITY)
 
     def by_ray(x: Array) -> Array:
@@ -133,7 +135,8 @@ def _search(
 
     judge = jax.vmap(jax.vmap(functools.partial(_sweeps_through, draws)))
     found = judge(*map(by_ray, (suspects, places, jumped, is_flat))).any(1)
-    return found, by_ray(walls).any((1, 2, 3)), jnp.any(false & (abs(nudges) == reaches[0]))
+    are_few = jnp.all(jnp.sum(starts.slope[0] != 0, 0) <= 3 * _FEWEST_FALSE)
+    return found, jnp.any(false & (abs(nudges) == reaches[0])), are_few
 
 
 class _Ruler(Struct):
@@ -191,7 +194,7 @@ def _resolution(place: Array) -> Array:
 def _bisect(
     line: Line, ruler: _Ruler, entries: Array, draw: PyTree, start: Point, end: Point
 ) -> tuple[Array, ...]:
-    """How far off a jump in these entries is, its entry, whether there is one, and if a wall."""
+    """How far off a jump in these entries is, its entry, and whether there is one."""
 
     def excess(near: Point, far: Point) -> Array:
         return jnp.where(entries, ruler.excess(start, near, far), 0)
@@ -207,8 +210,8 @@ def _bisect(
         return select(is_inner, (near, middle), (middle, far))
 
     near, far = lax.while_loop(goes_on, halve, (start, end))
-    entry, jumped = excess(near, far).argmax(), excess(near, far).max() > 1
-    return abs(near.place), entry, jumped, jumped & jnp.isinf(far.value - near.value)[entry]
+    left = excess(near, far)
+    return abs(near.place), left.argmax(), left.max() > 1
 
 
 def _sweeps_through(
@@ -245,7 +248,7 @@ def _is_biased(line: Line, draws: PyTree, window: float) -> Array:
     count = len(jax.tree.leaves(draws)[0])
     shares = np.random.default_rng(0).uniform(size=count).astype(np.float32)
 
-    def side(reach: Array) -> Array:
+    def side(reach: Array) -> tuple[Array, Array]:
         def term(case: tuple[PyTree, Array]) -> tuple[Array, Array]:
             _, values, slopes = jax.vmap(line.at, (0, None))(
                 reach * jnp.stack([0, 1, case[1]]), case[0]
@@ -256,7 +259,8 @@ def _is_biased(line: Line, draws: PyTree, window: float) -> Array:
         # The jumps that would make up for the slopes may be too rare to have been seen.
         error = jnp.sqrt(gaps.var(0) / count + (abs(values - values.mean(0)).max(0) / count) ** 2)
         error += 100 * jnp.finfo(values.dtype).eps * abs(values).mean(0)
-        return jnp.where(abs(gaps.mean(0)) > _SIGNIFICANT * error, jnp.sign(gaps.mean(0)), 0)
+        sign = jnp.where(abs(gaps.mean(0)) > _SIGNIFICANT * error, jnp.sign(gaps.mean(0)), 0)
+        return sign, jnp.isinf(gaps).any(0)
 
-    below, above = lax.map(side, np.array([-window, window], np.float32))
-    return below * above < 0
+    (below, above), walls = lax.map(side, np.array([-window, window], np.float32))
+    return (below * above < 0) | walls.any(0)
