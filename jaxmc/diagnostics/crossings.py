@@ -104,7 +104,7 @@ def _search(
     `owns` says which entries are in each leaf.
     """
     # A parameter's size may be its scale, or may be near zero by chance. We try a line for each.
-    starts = lax.map(lambda index: _at_all(line_of(index == 0), 0.0, draws), np.int32([0, 1]))
+    starts = lax.map(lambda index: _at_all(line_of(index == 0), 0.0, draws), np.arange(2))
     ruler = _Ruler.of(starts.value[0], kind == Kind.LOG_DENSITY, smallest)
 
     def sweep(nudge: tuple[Array, Array]) -> tuple[Array, Point, Array]:
@@ -115,7 +115,7 @@ def _search(
         _, suspects = lax.top_k(worst, min(_NUM_SUSPECTS, worst.shape[1]))
         return suspects, take(end, suspects), ruler.has_false_slope(start, end)
 
-    indices = np.repeat(np.int32([0, 1]), 2 * len(reaches))
+    indices = np.repeat(np.arange(2), 2 * len(reaches))
     nudges = np.tile(np.concatenate([-reaches, reaches]), 2)
     suspects, ends, false = lax.map(sweep, (indices, nudges))
 

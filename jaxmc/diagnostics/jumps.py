@@ -71,7 +71,7 @@ def moves_jump(function: Any, moving: Moving, draws: PyTree, in_nats: bool = Fal
 
 
 def simulation_jumps(
-    function: Any, moving: Moving, evidence: tuple[Array, Any], kind: Kind = Kind.SIMULATION
+    function: Any, moving: Moving, evidence: tuple[Any, Any], kind: Kind = Kind.SIMULATION
 ) -> Array:
     """The same for each leaf of a simulation, given some of its draws and the number of all."""
     draws, n = evidence
@@ -128,10 +128,10 @@ def tripwire(test: Test | None, message: str, subject: PyTree, evidence: PyTree)
     return jnp.exp(_zeros(wires, subject, lax.stop_gradient(evidence))[0])
 
 
-def guard_simulation(function: Any, draws: Array, n: Any, message: str) -> PyTree:
+def guard_simulation(function: Any, draws: Any, n: Any, message: str) -> PyTree:
     """For each leaf of a function of a draw, a 0 with NaN derivatives at a moving jump or kink."""
     function = hoist(function, example(draws))
-    structure = jax.tree.structure(jax.eval_shape(lambda x: function(x), example(draws)))
+    structure: Any = jax.tree.structure(jax.eval_shape(lambda x: function(x), example(draws)))
     wires = _Wires(simulation_jumps, message, simulation_jumps, structure.num_leaves)
     evidence = lax.stop_gradient((draws, jnp.asarray(n, jnp.float32)))
     return jax.tree.unflatten(structure, _zeros(wires, function, evidence))

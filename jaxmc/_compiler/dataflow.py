@@ -69,7 +69,7 @@ def _follow(jaxpr: Any, given: list[_Link], operations: set[str]) -> list[_Link]
 def _apply(equation: Any, operands: list[_Link], operations: set[str]) -> list[_Link]:
     name, link, results = equation.primitive.name, max(operands), equation.outvars
     operations.add(name)
-    inner = [getattr(x, "jaxpr", x) for x in jax.tree.leaves(dict(equation.params))]
+    inner: list[Any] = [getattr(x, "jaxpr", x) for x in jax.tree.leaves(dict(equation.params))]
     inner = [x for x in inner if hasattr(x, "eqns") and equation.params.get("name") not in _COUNTS]
     choice, passed = (operands[0], operands[1:]) if name == "cond" else (_Link.NONE, operands)
     shapes = {(len(x.invars), len(x.outvars)) for x in inner}
