@@ -87,8 +87,11 @@ def largest_array(function: Callable[[], Any], length: int) -> tuple[Any, int]:
 
 
 def calls(name: str, function: Callable[..., Any], *args: Any) -> bool:
-    """Whether a function is seen to use one of JAX's, such as `where` or `cholesky`."""
-    return name in str(jax.make_jaxpr(function)(*args))
+    """Whether a function is seen to use one of JAX's, such as `where` or `cholesky`.
+
+    It must be a pytree. Its leaves are traced too, as they are in a run.
+    """
+    return name in str(jax.make_jaxpr(lambda f, xs: f(*xs))(function, args))
 
 
 def _is_traced_by_jax() -> bool:

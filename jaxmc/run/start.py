@@ -145,7 +145,7 @@ def _why_not_smooth(target: Target, position: PyTree) -> str:
             "It is finite close by, so the start is a singular point, as 0 is for a norm or a "
             "square root. Start a little way off, with entries that differ from each other."
         )
-    if calls("where", lambda x: target.logdensity(x, *target.args), position):
+    if calls("where", target.logdensity, position, *target.args):
         return (
             "The usual cause is jnp.where over sqrt or log: the branch that is not taken still "
             "gives NaN, so make its argument safe with a second jnp.where."
