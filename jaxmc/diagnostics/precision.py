@@ -99,10 +99,14 @@ def mean_estimate(draws: Any, *, walkers: bool = False) -> Estimate:
         >>> bool(low["square"] < 1 < high["square"])
         True
     """
-    chains = layout.as_draws(draws, walkers)
+    return estimate_of_mean(layout.as_draws(draws, walkers), fits_tail=True)
 
+
+def estimate_of_mean(chains: Draws, fits_tail: bool) -> Estimate:
     def statistic(block: AnyArray) -> tuple[AnyArray, ...]:
         mean, error, size = mean_and_any_error(block)
+        if not fits_tail:
+            return mean, error, size, np.zeros(len(block), bool)
         return mean, *allow_for_tail(block, mean, error, size)
 
     value, stderr, size, endless = chains.map(statistic)

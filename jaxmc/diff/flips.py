@@ -43,6 +43,10 @@ class Coupled(ChainEstimator):
         500
     """
 
+    # Most terms are zero and a few are large, which a fit takes for a heavy tail. But they end
+    # when the chains meet, and that time has a geometric tail.
+    _fits_tail = False
+
     def choose_kernel(self, kernel: Any) -> Any:
         if kernel is not None and not isinstance(kernel, PROPOSING):
             raise TypeError(

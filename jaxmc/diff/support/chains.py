@@ -60,6 +60,7 @@ class ChainEstimator(Estimator):
     """
 
     burn_in: int | None = static(default=None)
+    _fits_tail = True
 
     def __post_init__(self) -> None:
         if self.burn_in is not None:
@@ -89,7 +90,7 @@ class ChainEstimator(Estimator):
         slopes, status = jax.jacfwd(terms, has_aux=True)(float_args(target))
         axes = len(start.seeds), start.lengths.num_draws
         series = jax.tree.map(lambda x: x.reshape(axes + x.shape[1:]), slopes)
-        return with_status(chain_mean(series), status)
+        return with_status(chain_mean(series, fits_tail=self._fits_tail), status)
 
     def _guarded_terms(self, f: Any, target: Target, start: Start) -> tuple[PyTree, Result]:
         terms, factor, run = self.terms(f, target, start)

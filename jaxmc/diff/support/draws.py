@@ -19,8 +19,9 @@ from jaxmc.core.pytree import PyTree, is_float
 from jaxmc.core.status import Status, doubted, graver, is_usable
 from jaxmc.core.target import Target
 from jaxmc.core.untraceable import explained
-from jaxmc.diagnostics import mean_estimate
 from jaxmc.diagnostics.arrays import namespace
+from jaxmc.diagnostics.layout import as_draws
+from jaxmc.diagnostics.precision import estimate_of_mean
 from jaxmc.diff.support.doubts import anywhere
 from jaxmc.diff.support.jacobians import constant
 from jaxmc.run import Result, mixing, sample, verdict
@@ -133,9 +134,10 @@ def check_result(result: Any) -> Any:
     return jnp.where(whole, soundness(result), jnp.nan)
 
 
-def chain_mean(series: PyTree, walkers: bool = False) -> Estimate:
+def chain_mean(series: PyTree, walkers: bool = False, fits_tail: bool = True) -> Estimate:
     """`mean_estimate`, but a term that never varies is exact: many parameters have no effect."""
-    estimate, xp, axes = mean_estimate(series, walkers=walkers), namespace(series), 2 + walkers
+    estimate = estimate_of_mean(as_draws(series, walkers), fits_tail)
+    xp, axes = namespace(series), 2 + walkers
     rows = pool(jax.tree.map(xp.asarray, series), axes)
     count = len(jax.tree.leaves(rows)[0])
 
