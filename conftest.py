@@ -1,6 +1,7 @@
 """Settings and fixtures shared by the tests and the doctests."""
 
 import contextlib
+import gc
 import importlib.util
 import os
 import warnings
@@ -8,6 +9,9 @@ from unittest import mock
 
 # Idle OpenBLAS threads spin, which would halve the speed of parallel test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Every core has a worker, so to compile a program in parts only adds work.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import hypothesis
 import jax
@@ -19,6 +23,7 @@ import pytest
 import jaxmc
 from jaxmc._compiler import versions
 
+gc.set_threshold(50_000)  # tracing makes many objects and little garbage
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=15, database=None
@@ -38,7 +43,7 @@ SLOW |= {
     "run/test_hard_targets",
     "run/test_retune",
 }
-SLOW |= {"approx/test_uses", "tests/test_consumers"}
+SLOW |= {"approx/test_uses", "core/test_devices", "diff/test_heavy_tails", "tests/test_consumers"}
 SLOW |= {f"interop/test_{name}" for name in ("modules", "pymc")}
 SLOW |= {
     f"run/test_{name}"
