@@ -44,7 +44,8 @@ SLOW |= {
     "run/test_retune",
 }
 SLOW |= {"approx/test_uses", "core/test_devices", "diff/test_heavy_tails", "tests/test_consumers"}
-SLOW |= {f"interop/test_{name}" for name in ("modules", "pymc")}
+SLOW |= {f"interop/test_{name}" for name in ("checking", "fitting", "modules", "pymc")}
+SLOW |= {"approx/test_fits", "diff/test_meetings", "diff/test_transport", "smc/test_nested"}
 SLOW |= {
     f"run/test_{name}"
     for name in ("accelerator", "crowds", "devices", "floats", "funnels", "lanes")
