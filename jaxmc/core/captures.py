@@ -111,6 +111,8 @@ def _open(node: Any, home: Any) -> tuple[Any, _Entries, _Entries]:
         return (kind, len(node)), list(enumerate(node)), []
     if kind is dict:
         return kind, list(node.items()), []
+    if isinstance(node, jax.tree_util.PyTreeDef):
+        return kind, [("node", node.node_data()), ("children", node.children())], []
     if isinstance(node, types.FunctionType):
         read = variables(node, _is_users(node.__module__, home))
         return _Same(node.__code__), [*read.items(), (None, vars(node))], []

@@ -20,8 +20,7 @@ class Fixed(Struct):
     held: Opaque = static()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        with self.held.running() as function:
-            return function(*args, **kwargs)
+        return Function(self.held)(*args, **kwargs)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "held":
@@ -45,15 +44,18 @@ class Fixed(Struct):
 
 
 class _Releasing(Function):
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return super().__call__(*released(args), **kwargs)
+    @staticmethod
+    def _apply(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        return function(*released(args), **kwargs)
 
 
 def as_density(function: Callable[..., Any]) -> Callable[..., Any]:
     """`as_pytree_function`, such that a user's function gets the true leaves."""
     wrapped = as_pytree_function(function)
     is_ours = str(getattr(function, "__module__", None)).startswith("jaxmc.")
-    return _Releasing(wrapped.function) if type(wrapped) is Function and not is_ours else wrapped
+    if type(wrapped) is Function and not is_ours:
+        return _Releasing(wrapped.function, wrapped.tree)
+    return wrapped
 
 
 def fix_position(position: PyTree) -> PyTree:

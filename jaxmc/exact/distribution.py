@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.checks import as_count, as_key, check_callable, check_memory
-from jaxmc.core.closures import Opaque, as_pytree_function, is_array_tree, refreshed, running
+from jaxmc.core.closures import Opaque, as_pytree_function, call_held, held, hold, refreshed
 from jaxmc.core.devices import entry_point
 from jaxmc.core.position import as_position
 from jaxmc.core.pytree import PyTree, Struct, is_float, named_leaves, num_bytes, static
@@ -73,19 +73,25 @@ class _Foreign(Distribution):
 
     @property
     def law(self) -> Any:
-        return self.tree if self.opaque is None else self.opaque.value
+        return held(self.tree, self.opaque)
 
     def _draw(self, key: Array) -> PyTree:
-        with running(self.tree, self.opaque) as law:
-            return jax.tree.map(jnp.asarray, law.sample(key))
+        return call_held(self.tree, self.opaque, _foreign_draw, key)
 
     def _logdensity(self, x: PyTree) -> Array:
-        with running(self.tree, self.opaque) as law:
-            value, support = jnp.sum(law.log_prob(x)), getattr(law, "support", None)
-        # Outside the support NumPyro may extend its formula instead of returning -inf.
-        if hasattr(support, "event_dim"):
-            return jnp.where(jnp.all(support(x)), value, -jnp.inf)  # type: ignore[misc]
-        return value
+        return call_held(self.tree, self.opaque, _foreign_logdensity, x)
+
+
+def _foreign_draw(law: Any, key: Array) -> PyTree:
+    return jax.tree.map(jnp.asarray, law.sample(key))
+
+
+def _foreign_logdensity(law: Any, x: PyTree) -> Array:
+    value, support = jnp.sum(law.log_prob(x)), getattr(law, "support", None)
+    # Outside the support NumPyro may extend its formula instead of returning -inf.
+    if hasattr(support, "event_dim"):
+        return jnp.where(jnp.all(support(x)), value, -jnp.inf)  # type: ignore[misc]
+    return value
 
 
 def as_distribution(name: str, law: Any) -> Distribution:
@@ -97,7 +103,7 @@ def as_distribution(name: str, law: Any) -> Distribution:
             f"{name} must be a distribution, an object with sample(key) and log_prob(x), "
             f"but it is {law!r}."
         )
-    return _Foreign(law, None) if is_array_tree(law) else _Foreign(None, Opaque(law))
+    return _Foreign(*hold(law))
 
 
 def unwrap(law: Distribution) -> Any:

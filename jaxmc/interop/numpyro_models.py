@@ -131,11 +131,7 @@ class _Model(Struct):
         return trace(self.given(position, data, key)).get_trace()
 
     def log_joint(self, position: Position, data: Data) -> Array:
-        from numpyro.infer.util import log_density
-
-        if self.discrete:
-            return enumeration.log_marginal(self.given(position, data))
-        return log_density(self, data, {}, position)[0]
+        return self.function.call(_log_joint, self, position, data)
 
     def supports(self, position: Position, data: Data) -> dict[str, "_Support"]:
         trace = self.trace(position, data)
@@ -254,6 +250,14 @@ class _Support(Constraint):
         from numpyro.distributions import biject_to
 
         return biject_to(self.support)
+
+
+def _log_joint(_: Any, model: _Model, position: Position, data: Data) -> Array:
+    from numpyro.infer.util import log_density
+
+    if model.discrete:
+        return enumeration.log_marginal(model.given(position, data))
+    return log_density(model, data, {}, position)[0]
 
 
 def _bind(model: Any, args: Any, kwargs: Any, kinds: tuple[type, ...]) -> tuple[_Model, Any]:

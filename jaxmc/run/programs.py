@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc._compiler import compile_quickly
+from jaxmc._compiler import compile_quickly, trace_settings
 from jaxmc.adapt.warmup import Shared
 from jaxmc.core.pytree import PyTree, concatenate, num_bytes
 from jaxmc.core.target import Target
@@ -157,8 +157,7 @@ def programs_for(
     """The programs for a job whose inputs are on their devices."""
     leaves, structure = jax.tree.flatten(inputs)
     types = tuple((jax.typeof(leaf), leaf.sharding) for leaf in leaves)
-    settings = jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision
-    key = (options, structure, types, place.key, settings)
+    key = (options, structure, types, place.key, trace_settings())
     with _lock:
         programs = _cache.get(key)
     if programs is None:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.closures import Opaque
+from jaxmc.core.closures import Function, Opaque
 from jaxmc.core.pytree import PyTree, Struct
 from jaxmc.storage.keys import AS_TEXT, all_keys, encode_key, is_ordered
 
@@ -41,6 +41,10 @@ def encode(tree: PyTree, for_digest: bool = False) -> bytes:
     def visit(node: Any) -> Any:
         if node is None or type(node) in (bool, int, str):
             return node
+        if isinstance(node, Function) and node.tree is not None:
+            return visit(node.tree)
+        if isinstance(node, Opaque) and isinstance(node.value, jax.tree_util.PyTreeDef):
+            return None  # the pytree beside it is written whole
         if isinstance(node, float) and not isinstance(node, np.generic):
             return {"float": node.hex()}
         if isinstance(node, Column):

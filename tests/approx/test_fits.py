@@ -13,6 +13,7 @@ import jaxmc
 from jaxmc import SamplingWarning, Status, Target
 from jaxmc.approx import laplace, pathfinder, variational
 from jaxmc.constraints import Positive, Simplex
+from tests.tracing import count_trace
 
 KEY = jax.random.key(0)
 each_method = pytest.mark.parametrize("method", [laplace, pathfinder, variational])
@@ -21,7 +22,7 @@ TRACES = []
 
 
 def conjugate(p, shape):
-    TRACES.append(shape)
+    count_trace(TRACES)
     gamma = (shape - 1) * jnp.log(p["rate"]) - p["rate"]
     return gamma + 20 * jnp.sum(jnp.log(p["shares"])) + norm.logpdf(p["means"], shape).sum()
 

@@ -14,6 +14,7 @@ import jaxmc
 from jaxmc import mcmc
 from jaxmc.core.closures import Opaque
 from tests.run.targets import GAUSSIAN, KEY, START, assert_mean, assert_same
+from tests.tracing import count_trace
 
 WALK = mcmc.RandomWalk(2.0, metric=[1.0])
 SETTINGS = types.SimpleNamespace(centre=0.0)
@@ -70,7 +71,7 @@ def test_a_second_fit_follows_the_new_data_and_no_other_change_compiles():
     model, traces = Model(), []
 
     def logdensity(x):
-        traces.append(None)
+        count_trace(traces)
         return model.logdensity(x)
 
     def fit(target):

@@ -8,6 +8,7 @@ import jaxmc
 from jaxmc import diff
 from jaxmc.core import Struct
 from tests.diff.problems import KEY, assert_covers
+from tests.tracing import count_trace
 
 SCALES = np.array([1.0, 2.0, 3.0, 1.0, 2.0], np.float32)
 BRIDGE_GRADIENT = np.array([0.39791, 0.03160, 0.002547, 0.39791, 0.03160])
@@ -186,7 +187,7 @@ def test_new_keys_and_parameters_do_not_trace_again_or_reuse_keys():
     traces = []
 
     def simulate(key, s):
-        traces.append(None)
+        count_trace(traces)
         return square(key, s)
 
     with jax.debug_key_reuse(True):

@@ -9,6 +9,7 @@ from scipy import stats
 
 from jaxmc import exact
 from tests.exact.laws import KEY, N, follows
+from tests.tracing import count_trace
 
 NORMAL = exact.Inversion(ndtri, log_prob=jax.scipy.stats.norm.logpdf)
 DISC = exact.Ball(2)
@@ -106,7 +107,7 @@ def test_keys_shapes_and_traces():
     traces = []
 
     def stretch(x, scale):
-        traces.append(x)
+        count_trace(traces)
         return {"a": scale * x, "b": x[0]}
 
     draws = exact.Transformed(DISC, stretch, 2.0).sample(KEY, (2, 3))

@@ -10,12 +10,13 @@ from jaxmc import SamplingWarning, Status, integrate
 from jaxmc._compiler import noise
 from jaxmc.integrate.averaging.blocks import Index, Plan
 from tests.integrate.repeats import KEY, agrees, is_honest, repeat
+from tests.tracing import count_trace
 
 TRACES = []
 
 
 def power_law(shift, scale, power, chance, key):
-    TRACES.append(key)
+    count_trace(TRACES)
     u = noise.uniform(key, (2,))
     return {"x": shift + scale * u**power, "event": u[0] < chance}
 

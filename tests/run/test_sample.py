@@ -13,6 +13,7 @@ from jaxmc import mcmc
 from jaxmc.core import Kernel, Tuning
 from jaxmc.run import driver
 from tests.run.targets import GAUSSIAN, KEY, SCALES, START, assert_mean, assert_same, gaussian
+from tests.tracing import count_trace
 
 WALK = mcmc.RandomWalk(1.7, metric=SCALES**2)
 Pair = collections.namedtuple("Pair", "first second")
@@ -51,7 +52,7 @@ def test_new_keys_data_settings_and_lengths_trace_nothing():
     traces = []
 
     def logdensity(x, scales):
-        traces.append(None)
+        count_trace(traces)
         return gaussian(x, scales)
 
     jaxmc.sample(KEY, jaxmc.Target(logdensity, SCALES), START, WALK, num_warmup=0, num_draws=2)

@@ -6,6 +6,7 @@ import pytest
 import jaxmc
 from jaxmc import Status, smc
 from jaxmc.models import GrowingWalk
+from tests.tracing import count_trace
 
 KEY = jax.random.key(0)
 STEPS = 100
@@ -13,7 +14,7 @@ TRACES = []
 
 
 def origin(key, log_up, log_down):
-    TRACES.append(None)
+    count_trace(TRACES)
     return {"x": 0}
 
 

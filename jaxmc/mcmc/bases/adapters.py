@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxmc.core.closures import Opaque, is_array_tree, refreshed, running
+from jaxmc.core.closures import Opaque, call_held, held, hold, refreshed
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import as_floats
 from jaxmc.core.pytree import PyTree, Struct, static
@@ -24,7 +24,7 @@ def as_kernel(kernel: Any) -> Kernel:
             f"kernel must have the methods init and step, as jaxmc.mcmc.NUTS() has, "
             f"but it is {kernel!r}."
         )
-    return Foreign(kernel, None) if is_array_tree(kernel) else Foreign(None, Opaque(kernel))
+    return Foreign(*hold(kernel))
 
 
 def adopt(kernel: Any, target: Target) -> Kernel:
@@ -50,15 +50,21 @@ class Foreign(Kernel):
 
     @property
     def inner(self) -> Any:
-        return self.tree if self.opaque is None else self.opaque.value
+        return held(self.tree, self.opaque)
 
     def init(self, key: Array, target: Any, position: PyTree) -> Any:
-        with running(self.tree, self.opaque) as inner:
-            return inner.init(key, as_target(target), position)
+        return call_held(self.tree, self.opaque, _init, key, as_target(target), position)
 
     def step(self, key: Array, target: Any, state: Any) -> tuple[Any, Any]:
-        with running(self.tree, self.opaque) as inner:
-            return inner.step(key, as_target(target), state)
+        return call_held(self.tree, self.opaque, _step, key, as_target(target), state)
+
+
+def _init(kernel: Any, *args: Any) -> Any:
+    return kernel.init(*args)
+
+
+def _step(kernel: Any, *args: Any) -> Any:
+    return kernel.step(*args)
 
 
 # Stored results know these two by name.
