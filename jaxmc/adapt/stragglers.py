@@ -69,9 +69,11 @@ def find_places(
     behind = (excess < -_NEGLIGIBLE - noise) | (negligible & still) | stranded
 
     last, gain = levels[:, -1], abs(levels[:, -1] - levels[:, 0])
-    hope = last + _PATIENCE * gain + _NEGLIGIBLE + _MARGIN_PER_DIMENSION * dim
+    hope = _PATIENCE * gain + _NEGLIGIBLE + _MARGIN_PER_DIMENSION * dim
     low, high = xp.quantile(last, xp.array([_LOWEST, 1 - _LOWEST], last.dtype))
-    hopeless = (hope < xp.max(last)) & (last < low)
+    # A chain in a wide mode lies far below one in a narrow mode, and may yet have more mass.
+    wide = mass + hope >= mass[_highest(mass)]
+    hopeless = (last + hope < xp.max(last)) & (last < low) & ~wide
 
     lags = xp.where(resting & ~xp.isnan(mass), behind, hopeless)
     donors = xp.argsort(xp.where(lags, 2, ~resting & (last < high)), stable=True)

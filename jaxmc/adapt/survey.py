@@ -203,6 +203,10 @@ def _probe(chart: Chart, spot: Spot, shift: Array) -> tuple[Spot, Array]:
         vector = spot.vector + share * shift
         there = Spot(vector, *chart.value_and_gradient(vector))
         bend = jnp.abs(jnp.sum((there.gradient - spot.gradient) * share * shift))
+        # Beyond a narrow peak the gradient is gentle again, and only the fall shows the peak.
+        expected = spot.logdensity + jnp.sum(spot.gradient * share * shift)
+        rounding = 64 * jnp.finfo(expected.dtype).eps * jnp.abs(spot.logdensity)
+        bend = jnp.fmax(bend, expected - there.logdensity - rounding).astype(bend.dtype)
         return count + 1, there, share, jnp.where(all_finite(there), bend / limit, 16)
 
     one = jnp.ones((), shift.dtype)

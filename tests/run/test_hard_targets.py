@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxmc
@@ -29,6 +30,18 @@ def test_chains_in_a_negligible_mode_are_restarted_and_reported():
     assert list(result.warmup.restarted) == [False, True, False, True]
     assert "restarted 2 of 4" in result.warnings[0]
     assert_mean(result, None, 10.0)
+
+
+@pytest.mark.parametrize("width", [3e-3, 1e-5])
+def test_a_tall_mode_with_little_mass_takes_no_chain_from_a_wide_one(width):
+    def logdensity(x, width):
+        wide, tall = norm.logpdf(x, -5).sum(), norm.logpdf(x, 5, width).sum()
+        return jnp.logaddexp(np.log(0.99) + wide, np.log(0.01) + tall)
+
+    starts, target = np.outer([-5, 5, -5, 5], np.ones(20)), jaxmc.Target(logdensity, width)
+    with pytest.warns(jaxmc.SamplingWarning, match="disagree"):
+        result = jaxmc.sample(KEY, target, starts, per_chain=True, num_draws=100, num_warmup=100)
+    assert np.all(result.draws[::2].mean((1, 2)) < -4)
 
 
 @pytest.mark.parametrize(
