@@ -1,7 +1,8 @@
 """Before chains run on a `Minibatch`: find a mode, and expand the whole likelihood about it.
 
 A sample of the rows gives a rough mode and its curvature, after which a few passes over all of
-them are enough.
+them are enough. If all rows then bend far more than the sample did, it missed some rare ones, and
+another is drawn in proportion to their influence.
 """
 
 import math
@@ -21,7 +22,7 @@ from jaxmc.adapt.rules.metric import REACH_OF_SURVEY
 from jaxmc.core.chart import Chart
 from jaxmc.core.closures import hoist
 from jaxmc.core.dual import iterate
-from jaxmc.core.minibatch import Anchor, Minibatch
+from jaxmc.core.minibatch import Anchor, Minibatch, Table
 from jaxmc.core.pooled import in_blocks
 from jaxmc.core.pytree import PyTree, Struct, num_bytes, zeros_like
 from jaxmc.mcmc.mechanics.metrics import Metric
@@ -29,6 +30,7 @@ from jaxmc.mcmc.mechanics.metrics import Metric
 _SAMPLE_ROWS, _ROWS_PER_DIMENSION, _BLOCK_ROWS, _MOST_BYTES = 2**13, 32, 2**11, 2**27
 _PROBES_PER_DIMENSION, _MOST_PROBES = 3, 192
 _MOST_SURVEYS, _MOST_TRIALS, _MOST_PASSES = 2, 200, 50
+_DIRECTIONS, _MOST_SAMPLES, _MOST_BEND = 4, 3, 4.0  # the last is 1 if the metric is right
 _NEAR = 0.05  # nats, for each coordinate
 _LARGEST_HESSIAN, _MOST_PRODUCTS = 1024, 2**31
 
@@ -37,12 +39,13 @@ def anchored(target: Minibatch, position: PyTree) -> tuple[Minibatch, PyTree]:
     """The target with its control variates, and the mode that they are about."""
     target = target.replace(_anchor=None)
     if is_tracing():
-        search = lax.stop_gradient(hoist(_find_mode, target, position))
-        mode, metric = search(*lax.stop_gradient((target, position)))
+        search = lax.stop_gradient(hoist(_search, target, position))
+        mode, metric, table = search(*lax.stop_gradient((target, position)))
     else:
-        mode, metric = _find_mode(target, position)
+        mode, metric, table = _search(target, position)
     gradient, hessian = _expand(target, mode)
-    return target.replace(_anchor=Anchor(ravel_pytree(mode)[0], gradient, hessian, metric)), mode
+    anchor = Anchor(ravel_pytree(mode)[0], gradient, hessian, metric, table)
+    return target.replace(_anchor=anchor), mode
 
 
 def survey_of(key: Array, target: Minibatch, position: PyTree, num_probes: int) -> survey.Survey:
@@ -55,13 +58,31 @@ def survey_of(key: Array, target: Minibatch, position: PyTree, num_probes: int) 
     return survey.Survey(vector, vector + shifts, gradients, zero, jnp.bool_(False), none)
 
 
+def _search(target: Minibatch, position: PyTree) -> tuple[PyTree, Metric, Table]:
+    def found(count: Any, earlier: Any, table: Table | None) -> Any:
+        mode, metric = _find_mode(target, position, table)
+        shares, bend = _influence(target, mode, metric)
+        return count + 1, mode, metric, shares, earlier + shares, ~(bend < _MOST_BEND)
+
+    def again(carry: Any) -> Any:
+        return found(carry[0], carry[4], _table(carry[4] / carry[0]))
+
+    last = iterate(lambda c: (c[0] < _MOST_SAMPLES) & c[5], again, found(np.int32(0), 0, None))
+    return *last[1:3], _table(last[3])
+
+
+_table = jax.jit(Table.of)
+
+
 @jax.jit
-def _find_mode(target: Minibatch, position: PyTree) -> tuple[PyTree, Metric]:
+def _find_mode(target: Minibatch, position: PyTree, table: Table | None) -> tuple[PyTree, Metric]:
     """The climbs are blurred, which keeps them out of the neck of a funnel."""
     total, dim, rng = target._num_rows, ravel_pytree(position)[0].size, np.random.default_rng(0)
     size = _rows_that_fit(target, max(_SAMPLE_ROWS, _ROWS_PER_DIMENSION * dim))
     # At random, since the rows may be sorted or periodic.
-    sample = Chart(target._on(rng.choice(total, size, replace=False)), position)
+    places = rng.choice(total, size, replace=False)
+    chosen = (places,) if table is None else table.choose(places, np.arange(size) % 2 == 1)
+    sample = Chart(target._on(*chosen), position)
     vector = sample.to_vector(position)
     zero, blur = jnp.zeros_like(vector), jnp.asarray(rng.choice([-1, 1], len(vector)), vector.dtype)
     num_probes = min(_PROBES_PER_DIMENSION * (len(vector) + 2), _MOST_PROBES)
@@ -75,7 +96,9 @@ def _find_mode(target: Minibatch, position: PyTree) -> tuple[PyTree, Metric]:
         found = survey.with_gradients(jax.random.key(0), sample, vector, num_probes)
         probes = found.vectors[None], found.gradients[None]  # type: ignore[index]
         metric = metric_fit.fit(metric, *probes, jnp.int32(num_probes), REACH_OF_SURVEY).metric
-        vector = climb(Frame(sample, found.start, metric), 1, _MOST_TRIALS)
+        # Along a coordinate that no row of the sample touches, the probes fly off for ever.
+        start = jnp.where(jnp.any(probes[1][0] != 0, 0), found.start, vector)
+        vector = climb(Frame(sample, start, metric), 1, _MOST_TRIALS)
         return count + 1, vector, metric, found.converged
 
     first = jnp.int32(0), vector, metric_fit.identity(vector, True), jnp.bool_(False)
@@ -109,6 +132,39 @@ class _AllRows(Struct):
 
 
 @jax.jit
+def _influence(target: Minibatch, mode: PyTree, metric: Metric) -> tuple[Array, Array]:
+    """Each row's share of the information along random directions, and the whole for a coordinate.
+
+    Curvature misses a kink, and a squared slope misses a row that fits well, so we take both.
+    """
+    chart = Chart(target._steady(jax.random.key(0)), mode)
+    vector = chart.to_vector(mode)
+    signs = np.random.default_rng(0).choice([-1, 1], (_DIRECTIONS, len(vector)))
+    shifts = jax.vmap(metric.color)(jnp.asarray(signs, vector.dtype))
+    size = jnp.max(jnp.abs(shifts))  # a flat direction could overflow
+
+    def information(rows: PyTree, counted: Array) -> Array:
+        def total(vector: Array, weights: Array) -> Array:
+            return jnp.sum(weights * target._terms(chart.to_position(vector), rows))
+
+        def along(shift: Array) -> Array:
+            # Forward mode would be simpler, but a likelihood may have only a reverse rule.
+            def slopes(weights: Array) -> tuple[Array, Array]:
+                return jax.jvp(lambda x: jax.grad(total)(x, weights) @ shift, (vector,), (shift,))
+
+            slope, bend = jax.jacrev(slopes)(counted.astype(vector.dtype))
+            return (slope**2 + jnp.abs(bend)) / 2
+
+        return jnp.mean(lax.map(along, shifts / size), 0)
+
+    blocks = lax.map(_on_block(target, information), _starts(target))
+    rest = target._num_rows - blocks[:-1].size
+    values = jnp.nan_to_num(jnp.concatenate([blocks[:-1].ravel(), blocks[-1, -rest:]]), posinf=0)
+    whole = jnp.sum(values)
+    return jnp.where(whole > 0, values / whole, 1 / len(values)), whole * size**2 / len(vector)
+
+
+@jax.jit
 def _expand(target: Minibatch, mode: PyTree) -> tuple[Array, Any]:
     """The gradient of the whole log likelihood, and its Hessian if that is worth its cost."""
     vector, unravel = ravel_pytree(mode)
@@ -124,18 +180,26 @@ def _expand(target: Minibatch, mode: PyTree) -> tuple[Array, Any]:
 
 
 def _sum_blocks(target: Minibatch, function: Callable[[PyTree, Array], Any]) -> Any:
-    """Add up `function(rows, counted)`. The last block overlaps the one before."""
+    """Add up `function(rows, counted)`."""
+    evaluate, starts = jax.checkpoint(_on_block(target, function)), _starts(target)
+    blank = zeros_like(jax.eval_shape(evaluate, starts[0]))
+    return lax.scan(lambda s, i: (jax.tree.map(jnp.add, s, evaluate(i)), None), blank, starts)[0]
+
+
+def _on_block(target: Minibatch, function: Callable[[PyTree, Array], Any]) -> Callable[..., Any]:
+    """`function(rows, counted)` of the block at a start. The last overlaps the one before."""
     total, size = target._num_rows, _rows_that_fit(target, _BLOCK_ROWS)
 
-    @jax.checkpoint
     def evaluate(start: Array) -> Any:
         first = jnp.minimum(start, total - size)
         rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), target.args[0])
         return function(rows, jnp.arange(size) >= start - first)
 
-    starts = jnp.arange(0, total, size, dtype=jnp.int32)
-    blank = zeros_like(jax.eval_shape(evaluate, starts[0]))
-    return lax.scan(lambda s, i: (jax.tree.map(jnp.add, s, evaluate(i)), None), blank, starts)[0]
+    return evaluate
+
+
+def _starts(target: Minibatch) -> Array:
+    return jnp.arange(0, target._num_rows, _rows_that_fit(target, _BLOCK_ROWS), dtype=jnp.int32)
 
 
 def _affords_hessian(target: Minibatch, dim: int) -> bool:

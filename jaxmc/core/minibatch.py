@@ -17,6 +17,29 @@ from jaxmc.core.pytree import PyTree, named_leaves, static
 from jaxmc.core.target import Estimated, Target, as_level
 
 
+class Table(NamedTuple):
+    """Draws half of a batch uniformly, and half in proportion to the rows' influence.
+
+    `rows` is as long as the data, and lists each row in that proportion. `weights` undo the bias.
+    """
+
+    rows: Array
+    weights: Array
+
+    @staticmethod
+    def of(shares: Array) -> "Table":
+        """From shares that add up to 1. Any list is valid, so rounding does no harm."""
+        total = len(shares)
+        ends = jnp.round(jnp.cumsum(shares) * total).astype(jnp.int32)
+        rows = jnp.cumsum(jnp.zeros(total, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
+        return Table(rows, 2 / (1 + jnp.bincount(rows, length=total).astype(shares.dtype)))
+
+    def choose(self, places: Any, listed: Any) -> tuple[Array, Array]:
+        """Rows and their weights, from uniform places and fair coins."""
+        chosen = jnp.where(listed, self.rows[places], places)
+        return chosen, self.weights[chosen]
+
+
 class Anchor(NamedTuple):
     """A flat position, the gradient and any Hessian of all rows there, and a rough metric."""
 
@@ -24,6 +47,7 @@ class Anchor(NamedTuple):
     gradient: Array
     hessian: Array | None
     metric: Any
+    table: Table | None
 
 
 class Minibatch(Estimated):
@@ -32,7 +56,8 @@ class Minibatch(Estimated):
     `sample` first finds a mode, and starts the chains there. From each row it then subtracts its
     Taylor expansion about the mode, whose sum over all rows is known, so that a batch has only the
     remainder to estimate (Baker, Fearnhead, Fox and Nemeth 2017). The expansion is of second order
-    for up to 1,024 parameters and 2³¹ parameters times rows, and otherwise of first.
+    for up to 1,024 parameters and 2³¹ parameters times rows, and otherwise of first. Rows with
+    much influence, such as the few that have some rare feature, are drawn more and count less.
 
     The kernel is `mcmc.Underdamped(adjusted=False)`, which is the default, or `mcmc.Langevin`. An
     unset step size is tuned until the variance is up to 3% too large. `info.inflation` estimates
@@ -95,14 +120,23 @@ class Minibatch(Estimated):
         return jax.vmap(lambda x: as_level("loglikelihood", self._loglikelihood(position, x)))(rows)
 
     def _drawn(self, key: Array) -> Target:
-        chosen = jax.random.randint(key, (self.batch_size,), 0, self._num_rows, jnp.int32)
-        return self._on(chosen)
+        if self._anchor is None:
+            return self._steady(key)
+        draws = jax.random.randint(key, (self.batch_size,), 0, 2 * self._num_rows, jnp.uint32)
+        return self._on(*self._anchor.table.choose(draws // 2, draws % 2 == 1))  # type: ignore[union-attr]
 
-    def _on(self, chosen: Any) -> Target:
+    def _steady(self, key: Array) -> Target:
+        """A uniform batch. Checkpoints hold a digest of it."""
+        return self._on(jax.random.randint(key, (self.batch_size,), 0, self._num_rows, jnp.int32))
+
+    def _on(self, chosen: Any, weights: Array | None = None) -> Target:
         """The estimate from the rows that have these indices."""
         rows = jax.tree.map(lambda x: _rows(jnp.asarray(x), chosen), self.args[0])
-        batch = self.replace(args=(rows,))
-        return Target(_estimate, batch, self._num_rows / len(chosen), constraints=self.constraints)
+        batch = self.replace(
+            args=(rows,), _anchor=self._anchor and self._anchor._replace(table=None)
+        )
+        scale = self._num_rows / len(chosen)
+        return Target(_estimate, batch, scale, weights, constraints=self.constraints)
 
 
 def _rows(column: Array, chosen: Any) -> Array:
@@ -112,15 +146,16 @@ def _rows(column: Array, chosen: Any) -> Array:
     return column.at[chosen].get(out_sharding=everywhere)
 
 
-def _estimate(position: PyTree, batch: Minibatch, weight: float) -> Array:
+def _estimate(position: PyTree, batch: Minibatch, scale: float, weights: Array | None) -> Array:
     vector, unravel = ravel_pytree(position)
 
     def total(vector: Array) -> Array:
-        return jnp.sum(batch._terms(unravel(vector), batch.args[0]))
+        terms = batch._terms(unravel(vector), batch.args[0])
+        return jnp.sum(terms if weights is None else terms * weights.astype(terms.dtype))
 
     anchor, value = batch._anchor, total(vector)
     if anchor is None:
-        return batch._log_prior(position) + weight * value
+        return batch._log_prior(position) + scale * value
     offset, expand = vector - anchor.vector, jax.value_and_grad(total)
     if anchor.hessian is None:
         (level, slope), whole = expand(anchor.vector), anchor.gradient
@@ -128,7 +163,7 @@ def _estimate(position: PyTree, batch: Minibatch, weight: float) -> Array:
         (level, slope), (_, turn) = jax.jvp(expand, (anchor.vector,), (offset,))
         slope, whole = slope + turn / 2, anchor.gradient + matmul(anchor.hessian, offset) / 2
     remainder = value - level - jnp.sum(slope * offset)
-    return batch._log_prior(position) + jnp.sum(whole * offset) + weight * remainder
+    return batch._log_prior(position) + jnp.sum(whole * offset) + scale * remainder
 
 
 def _count_rows(data: PyTree) -> int:
