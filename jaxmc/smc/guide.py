@@ -13,6 +13,7 @@ from jaxmc.core.target import Target
 from jaxmc.smc.blocks import opposite_halves, size_of
 from jaxmc.smc.mixture import NormalMixture
 from jaxmc.smc.moves import MoveInfo, Mover
+from jaxmc.smc.peaks import supplemented
 from jaxmc.smc.redraw import Redraw
 
 _MOST_ROWS = 2048  # for a half, from one stage
@@ -44,10 +45,10 @@ class Guide(Struct):
         return 2, 2 + dim // _DIMENSIONS_PER_STAGE, min(size // 4, _MOST_ROWS)
 
     @staticmethod
-    def of(target: Target, particles: PyTree, past: PyTree) -> "Guide":
+    def of(target: Target, particles: PyTree, past: PyTree, peaks: NormalMixture) -> "Guide":
         chart = Chart(target, take(particles, 0))
         rows = jax.vmap(jax.vmap(jax.vmap(chart.to_vector)))(past)
-        blank = zeros_like(jax.eval_shape(_fit, rows[0], False))
+        blank = zeros_like(jax.eval_shape(lambda: supplemented(_fit(rows[0], False), peaks)))
         settings = jnp.array([chart.dim**0.5, chart.dim**-0.5, 0.5], chart.dtype)
         mover = Mover.of(Redraw(blank, *settings), target, particles)
         return Guide(mover, rows, jnp.int32(0), jnp.bool_(False))
@@ -60,8 +61,9 @@ class Guide(Struct):
         alive: Array,
         num_steps: Any,
         correlation: Any,
+        peaks: NormalMixture,
     ) -> tuple["Guide", PyTree, MoveInfo]:
-        """As `Mover.move`."""
+        """As `Mover.move`. The fits take in any of the `peaks` that they lack."""
         vectors = jax.vmap(Chart(target, take(particles, 0)).to_vector)(particles)
         _, num_stages, num_rows, _ = self.rows.shape
         # Evenly spaced rows are distinct, although resampling has left the particles in pairs.
@@ -69,12 +71,14 @@ class Guide(Struct):
         rows = self.rows.at[:, self.count % num_stages].set(opposite_halves(spaced, num_rows))
         searches = self.found_clusters | (self.count % _STAGES_PER_SEARCH == 0)
         fits = lax.map(lambda half: _fit(half, searches), rows)
-        kernels = jax.vmap(lambda fit: self.mover.kernel.replace(fit=fit))(fits)
+        kernels = jax.vmap(lambda fit: self.mover.kernel.replace(fit=supplemented(fit, peaks)))(
+            fits
+        )
         mover, particles, info = self.mover.move(
             key, target, particles, alive, num_steps, correlation, kernels
         )
         return Guide(mover, rows, self.count + 1, fits.has_clusters), particles, info
 
 
-def _fit(rows: Array, searches: Array) -> NormalMixture:
+def _fit(rows: Array, searches: Any) -> NormalMixture:
     return NormalMixture.fit(rows.reshape(-1, rows.shape[-1]), searches, flexible=True)

@@ -23,12 +23,14 @@ from jaxmc.smc.levels import Level
 from jaxmc.smc.moves import MoveInfo, Mover
 from jaxmc.smc.particles import Particles, select_ancestors, status_of
 from jaxmc.smc.path import Path, with_derivatives
+from jaxmc.smc.peaks import Peaks
 from jaxmc.smc.resample import systematic
 from jaxmc.smc.reservoir import Reservoir
 from jaxmc.smc.scouts import scout
 
 _CORRELATION = 0.2  # how much of its last position a point may remember after a stage
 _DRAWS_PER_PARTICLE = 4
+_EFFORT = 2  # of the scouts: twice that for `tempered`, since a run costs far more
 _FLAT = 1e-6  # in nats
 
 
@@ -143,8 +145,9 @@ def _nested(key: Array, inputs: Any) -> tuple[Nested, Findings]:
         log_weights = jnp.where(survives, 0.0, -jnp.inf)
         ancestors, _ = select_ancestors(key_for(stage, 2), systematic, log_weights)
         copies, target = take(stage.particles, ancestors), level.restrict(path)
+        hints = () if past is None else (peaks.above(level.loglikelihood, stage.ledger.log_volume),)
         mover, particles, info = stage.mover.move(
-            key_for(stage, 3), target, copies, everyone, None, _CORRELATION
+            key_for(stage, 3), target, copies, everyone, None, _CORRELATION, *hints
         )
         values = path.loglikelihoods(particles)
         ledger = stage.ledger.seeing(jnp.max(values))
@@ -173,16 +176,23 @@ def _nested(key: Array, inputs: Any) -> tuple[Nested, Findings]:
         return has_more(stage) & (stage.count < max_stages)
 
     def descend_and_scout(carry: Any) -> Any:
-        stage, _, scouted = carry  # the first scouts set out before any mode can have died
-        stage = lax.while_loop(lambda stage: scouted & unfinished(stage), advance, stage)
+        stage = lax.while_loop(unfinished, advance, carry[0])
         reach = stage.ledger.peak
         if continuous:
-            reach = scout(key_for(stage, 4), path, stage.particles, stage.loglikelihoods)
-        return stage.replace(ledger=stage.ledger.seeing(reach)), reach, True
+            live = stage.particles, stage.loglikelihoods
+            reach = scout(key_for(stage, 4), path, *live, _EFFORT, circles=False)[1].max()
+        return stage.replace(ledger=stage.ledger.seeing(reach)), reach
 
-    first = _start(path, particles, past, kernel)
-    carry = first, first.ledger.peak, False
-    last, reach, _ = lax.while_loop(lambda carry: unfinished(carry[0]), descend_and_scout, carry)
+    peaks: Any = None
+    values = path.loglikelihoods(particles)
+    ledger = Ledger.open(values)
+    if continuous:  # the first scouts set out before any mode can have died
+        peaks, highest = Peaks.find(
+            noise.key_at(words, 2**31 - 1), path, particles, values, _EFFORT
+        )
+        ledger = ledger.seeing(jnp.where(jnp.isfinite(ledger.peak), highest, ledger.peak))
+    carry = _start(path, particles, values, ledger, past, kernel, peaks), ledger.peak
+    last, reach = lax.while_loop(lambda carry: unfinished(carry[0]), descend_and_scout, carry)
     capped = has_more(last)
     return _finish(last.retire(key_for(last, 1), ~everyone), reach, capped)
 
@@ -199,19 +209,30 @@ def _is_unresolved(path: Path, particles: PyTree) -> Array:
     return jnp.any(jnp.mean((vectors - vectors[0]) ** 2, 0) < least)
 
 
-def _start(path: Path, particles: PyTree, past: PyTree, kernel: Any) -> _Stage:
-    values = path.loglikelihoods(particles)
+def _start(
+    path: Path,
+    particles: PyTree,
+    values: Array,
+    ledger: Ledger,
+    past: PyTree,
+    kernel: Any,
+    peaks: Any,
+) -> _Stage:
     zero, count = jnp.zeros((), values.dtype), jnp.int32(0)
     level = Level(zero - jnp.inf, zero)
     law = level.restrict(path)
-    mover = Mover.of(kernel, law, particles) if past is None else Guide.of(law, particles, past)
+    mover: Mover | Guide
+    if past is None:
+        mover = Mover.of(kernel, law, particles)
+    else:
+        mover = Guide.of(law, particles, past, peaks.above(zero, zero))
     return _Stage(
         count=count,
         particles=particles,
         loglikelihoods=values,
         level=level,
         mover=mover,
-        ledger=Ledger.open(values),
+        ledger=ledger,
         reservoir=Reservoir.empty(particles, _DRAWS_PER_PARTICLE * len(values), values.dtype),
         num_steps=count,
         troubles=jnp.zeros(2, values.dtype),

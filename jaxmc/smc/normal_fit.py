@@ -18,6 +18,7 @@ from jaxmc.smc.blocks import map_blocks, opposite_halves, size_of
 from jaxmc.smc.mixture import NormalMixture
 from jaxmc.smc.moves import MoveInfo
 from jaxmc.smc.path import Path, combine
+from jaxmc.smc.peaks import supplemented
 
 _MOST_ROWS = 2**14
 _MOST_LEAPS = 32
@@ -55,14 +56,17 @@ def leap(
     loglikelihoods: Array,
     goal: float,
     searches: Array,
+    peaks: NormalMixture,
 ) -> Leaps:
     """Independence Metropolis steps, until only the share `goal` has not moved or progress stalls.
 
-    Each half of the particles has its own q, fitted to the other half in unconstrained space.
+    Each half of the particles has its own q, fitted to the other half in unconstrained space,
+    with any of the `peaks` that the fit lacks.
     """
     chart, size = Chart(path.log_prior, take(particles, 0)), size_of(particles)
     vectors = jax.vmap(chart.to_vector)(particles)
     fits = jax.vmap(NormalMixture.fit, (0, None))(opposite_halves(vectors, _MOST_ROWS), searches)
+    clustered, fits = fits.has_clusters, jax.vmap(supplemented, (0, None))(fits, peaks)
 
     def locate(fit: NormalMixture, vectors: Array, values: Array) -> _Point:
         logdensities = combine(jax.vmap(chart.logdensity)(vectors), values, beta)
@@ -92,7 +96,7 @@ def leap(
     start = points, jnp.zeros(size, bool), ratios, MoveInfo.idle(), jnp.bool_(True)
     points, moved, ratios, info, _ = lax.while_loop(lambda carry: carry[-1], sweep, start)
     particles = jax.vmap(select)(moved, jax.vmap(chart.to_position)(points.position), particles)
-    return Leaps(particles, points.loglikelihood, ratios, info, fits.has_clusters)
+    return Leaps(particles, points.loglikelihood, ratios, info, clustered)
 
 
 def bridge(ratios: Array, guess: Array, families: Array) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ from jaxmc.smc.moves import MoveInfo, Mover
 from jaxmc.smc.normal_fit import bridge, can_fit, leap
 from jaxmc.smc.particles import Particles, equal_weights, reweight, select_ancestors, status_of
 from jaxmc.smc.path import Path, next_beta, with_derivatives
+from jaxmc.smc.peaks import Peaks
 from jaxmc.smc.resample import systematic
 
 _CORRELATION = 0.1  # how much of its last position a particle may remember after a stage
@@ -141,6 +142,9 @@ def _tempered(key: Array, inputs: Any, fits: bool, max_stages: int) -> tuple[Tem
     loglikelihoods = path.loglikelihoods(particles)
     dtype = loglikelihoods.dtype
     equal = equal_weights(size, dtype)
+    if fits:
+        search_key = noise.fold_in(key, 2**31 - 1)
+        peaks, _ = Peaks.find(search_key, path, particles, loglikelihoods, effort=1)
 
     def advance(stage: _Stage) -> _Stage:
         keys = noise.fold_in(key, size + 3 * stage.count + jnp.arange(3))  # the prior used the rest
@@ -152,7 +156,8 @@ def _tempered(key: Array, inputs: Any, fits: bool, max_stages: int) -> tuple[Tem
         ratios, leaps, clustered = None, MoveInfo.idle(), jnp.bool_(False)
         if fits:
             due = stage.wants_clusters | (stage.count % _STAGES_PER_SEARCH == 0) | (beta == 1)
-            leapt = leap(keys[1], path, beta, particles, values, _CORRELATION, due)
+            laws = peaks.tempered(beta, stage.log_evidence + factor)
+            leapt = leap(keys[1], path, beta, particles, values, _CORRELATION, due, laws)
             particles, values, ratios, leaps, clustered = leapt
 
         words = noise.key_words(keys[2])

@@ -7,9 +7,11 @@ from scipy import special, stats
 
 import jaxmc
 from jaxmc import Status, mcmc, smc
+from tests.tracing import count_trace
 
 KEY = jax.random.key(0)
 TRACES = []
+NARROW = {"masses": (1, 1), "centres": (-0.4, 0.3), "widths": (1e-3, 0.05)}
 
 
 class Cube(jaxmc.core.Struct):
@@ -29,7 +31,7 @@ def peaks(x, masses, centres, widths):
 
 def landscape(x, mixture, areas, heights, power):
     """Two normal peaks, times square terraces that have these areas, times |x₀|^power."""
-    TRACES.append(None)
+    count_trace(TRACES)
     terrace = heights[jnp.sum(4 * jnp.max(x**2) < areas)]
     smooth = jnp.where(mixture[0].any(), peaks(x, *mixture), 0)
     return smooth + terrace + jax.scipy.special.xlogy(power, jnp.abs(x[0]))
@@ -84,6 +86,13 @@ def test_a_spike_inside_a_broad_peak(centre, width):
     assert is_close(result, np.log(101))
 
 
+def test_a_mode_too_narrow_to_keep_any_live_points_of_its_own():
+    results = repeated(12, **NARROW)
+    assert is_calibrated(results, np.log(2)) and not is_calibrated(results, 0)
+    shares = [run.mean(lambda x: x[0] < 0) for run in results]
+    assert abs(np.mean(shares) - 0.5) < 4 * stats.sem(shares)
+
+
 def test_skillings_spike_in_twenty_dimensions():
     target = jaxmc.Target(peaks, np.array([100.0, 1]), np.zeros(2), np.array([0.01, 0.1]))
     result = smc.nested(KEY, Cube(np.ones(20)), target, 500)
@@ -124,7 +133,7 @@ def test_a_pole_with_a_finite_integral():
         ({"power": -2}, "bounded"),
         ({"masses": (1, 1), "areas": (0, 0, 1e-5), "heights": (0, np.nan, 0, 0)}, "NaN"),
         ({"masses": (1, 1), "centres": (0.3, 0.3), "widths": (1e-7, 1e-7)}, "too narrow"),
-        ({"masses": (1, 1), "centres": (-0.4, 0.3), "widths": (1e-3, 0.05)}, "higher peak"),
+        (NARROW | {"kernel": jaxmc.mcmc.RandomWalk()}, "higher peak"),
     ],
 )
 def test_doubtful_runs_warn(model, message):

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import jaxmc
 from jaxmc import Status, mcmc, smc
+from tests.tracing import count_trace
 
 KEY = jax.random.key(0)
 
@@ -32,7 +33,7 @@ TRACES = []
 
 def mirrored(b, units, share, shift, floor, outside):
     """A regression, mixed with its mirror image. Any mixture has the same evidence."""
-    TRACES.append(None)
+    count_trace(TRACES)
     fit = X @ (b / units)
     sides = jnp.log(share) + logpdf(Y, fit).sum(), jnp.log1p(-share) + logpdf(Y, -fit).sum()
     return jnp.where(b[0] > floor, jnp.logaddexp(*sides) + shift, outside)
@@ -57,6 +58,20 @@ def test_conjugate_regression_with_defaults():
     assert np.abs(np.cov(whitened) - np.eye(10)).max() < 4.5 * np.sqrt(2 / 4000)
     betas = np.asarray(result.betas)[: int(result.num_stages)]
     assert np.all(np.diff(betas) > 0) and betas[-1] == 1
+
+
+def test_a_narrow_mode_that_holds_no_particle_at_high_temperatures():
+    def loglikelihood(x, width):
+        return jnp.logaddexp(logpdf(x, -3).sum(), logpdf(x, 3, width).sum())
+
+    for width in (0.5, 0.3, 0.15):
+        wide, narrow = 5 * stats.norm.logpdf(3, 0, np.hypot(5, [1, width]))
+        result = smc.tempered(
+            KEY, Normal(np.full(5, 5.0)), jaxmc.Target(loglikelihood, width), 2000
+        )
+        assert is_close(result, np.logaddexp(wide, narrow)) and not is_close(result, wide)
+        share = np.mean(result.particles[:, 0] > 0)
+        assert abs(share - special.expit(narrow - wide)) < 4 * np.sqrt(0.25 / 2000)
 
 
 def test_weights_of_two_separated_modes():
