@@ -13,10 +13,11 @@ from jaxmc.core.noisy import Noisy
 if TYPE_CHECKING:
     from jaxmc.diff import expectation, sensitivity
     from jaxmc.integrate import estimate
-    from jaxmc.run import Result, Stream, load, sample, sample_until, stream
+    from jaxmc.run import Cause, Result, Stream, load, sample, sample_until, stream
 
 __version__ = "0.1.0"
 __all__ = [
+    "Cause",
     "Estimate",
     "Minibatch",
     "Noisy",

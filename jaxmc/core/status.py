@@ -59,20 +59,20 @@ class _Code(np.int32):
         return self
 
 
+def named(code: Any) -> Any:
+    """A status that prints by name, if it is one known number."""
+    if type(code) is int:
+        return Status(code) if code in list(Status) else code
+    is_one = isinstance(code, jax.Array | np.ndarray | np.generic) and code.shape == ()
+    known = is_one and is_concrete(code) and code.dtype.kind == "i" and int(code) in list(Status)
+    return _Code(int(code)) if known else code
+
+
 def with_named_status(cls: type[T]) -> type[T]:
-    """Have the field `status` of a `Struct` print by name, wherever it is one known number."""
-
-    def get(node: Any) -> Any:
-        code = vars(node)["status"]
-        if type(code) is int:
-            return Status(code) if code in list(Status) else code
-        is_one = isinstance(code, jax.Array | np.ndarray | np.generic) and code.shape == ()
-        known = (
-            is_one and is_concrete(code) and code.dtype.kind == "i" and int(code) in list(Status)
-        )
-        return _Code(int(code)) if known else code
-
-    cls.status = property(get, lambda node, code: node._set(status=code))  # type: ignore[attr-defined]
+    """Have the field `status` of a `Struct` print by name."""
+    cls.status = property(  # type: ignore[attr-defined]
+        lambda node: named(vars(node)["status"]), lambda node, code: node._set(status=code)
+    )
     return cls
 
 

@@ -16,7 +16,6 @@ from jaxmc.core.checks import check_fraction
 from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree
-from jaxmc.core.status import doubted
 from jaxmc.density.steps import passing, window
 from jaxmc.diagnostics.arrays import AnyArray, as_float, namespace
 from jaxmc.diagnostics.layout import Draws, as_draws
@@ -253,8 +252,8 @@ def _weighted(draws: Any, walkers: bool, log_weights: Any) -> tuple[Draws, AnyAr
         return chains, None
     axes = chains.num_chains, chains.num_draws, chains.num_walkers
     weights = as_weights(log_weights, axes if axes[2] > 1 else axes[:2]).reshape(axes)
-    status = doubted(chains.status, warn_of_heavy_tail(weights))
-    return dataclasses.replace(chains, status=status), weights
+    doubtful = warn_of_heavy_tail(weights)
+    return dataclasses.replace(chains, doubtful=doubtful), weights
 
 
 def _apply(

@@ -12,7 +12,7 @@ import numpy as np
 from jaxmc._compiler import is_concrete
 from jaxmc.core.position import _is_list_of_numbers
 from jaxmc.core.pytree import PyTree, named_leaves
-from jaxmc.core.status import Status
+from jaxmc.core.status import Status, doubted
 from jaxmc.diagnostics.arrays import AnyArray, as_float, namespace
 
 # Numbers in one block of host work: few enough to stay in the processor's cache.
@@ -23,14 +23,20 @@ _BLOCK_SIZE = 2**16
 class Draws:
     """A pytree of draws whose leaves all have the leading axes (chain, draw, walker).
 
-    Plain chains have one walker. `status` is that of the run that made them.
+    Plain chains have one walker. `run` is the result that they came from, if any.
     """
 
     tree: PyTree
     num_chains: int
     num_draws: int
     num_walkers: int
-    status: Any = Status.OK.value
+    run: Any = None
+    doubtful: Any = False
+
+    @property
+    def status(self) -> Any:
+        """That of the run, which is costly to judge, or worse if the draws are `doubtful`."""
+        return doubted(getattr(self.run, "status", Status.OK.value), self.doubtful)
 
     @property
     def num_parameters(self) -> int:
@@ -98,7 +104,7 @@ def as_draws(draws: Any, walkers: bool = False, name: str = "draws") -> Draws:
     """Check an array, a pytree or a `Result`. Vectors alone are taken as one chain."""
     if is_result(draws):
         chains = as_draws(draws.draws, draws.has_walkers, name)
-        return dataclasses.replace(chains, status=getattr(draws, "status", chains.status))
+        return dataclasses.replace(chains, run=draws)
     tree = as_arrays(draws, name)
     leaves = named_leaves(tree, name)
     if not walkers and all(leaf.ndim == 1 for _, leaf in leaves):
@@ -122,9 +128,10 @@ def as_draws(draws: Any, walkers: bool = False, name: str = "draws") -> Draws:
     return Draws(tree, *jax.tree.leaves(tree)[0].shape[:3])
 
 
-def flatten(tree: PyTree) -> np.ndarray:
-    """All the numbers of a concrete pytree, in the order of `Draws.names`."""
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+def flatten(tree: PyTree) -> AnyArray:
+    """All the numbers of a pytree, in the order of `Draws.names`."""
+    xp = namespace(tree)
+    return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 def pooled(block: AnyArray) -> AnyArray:

@@ -14,8 +14,8 @@ import numpy as np
 from jaxmc.core.devices import entry_point
 from jaxmc.core.threads import Pool
 from jaxmc.diagnostics.agreement import rank_rhat
-from jaxmc.diagnostics.arrays import normal_scores, sorted_quantile
-from jaxmc.diagnostics.layout import as_draws, flatten, pooled, where_meaningful
+from jaxmc.diagnostics.arrays import AnyArray, namespace, normal_scores, sorted_quantile
+from jaxmc.diagnostics.layout import Draws, as_draws, flatten, pooled, where_meaningful
 from jaxmc.diagnostics.precision import ess_method, mean_and_error, tail_ess, variance
 
 _COLUMNS = ("mean", "sd", "mcse", "q5", "q50", "q95", "ess_bulk", "ess_tail", "rhat")
@@ -183,14 +183,20 @@ def summary(draws: Any, *, walkers: bool = False) -> Summary:
     """
     chains = as_draws(draws, walkers)
     chains.require_concrete("summary")
+    return tabulate(chains)
+
+
+def tabulate(chains: Draws) -> Summary:
+    """`summary`, whose columns are traced if the draws are."""
+    xp = namespace(chains.tree)
     # Sorts and FFTs release the interpreter's lock.
     with Pool(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
         columns = chains.map(_summarize, pool.map)
     mean, sd, mcse, *rest = (flatten(column) for column in columns)
     # A constant that was computed, such as a correlation matrix's diagonal, varies by rounding.
-    constant = sd <= np.abs(mean) * flatten(jax.tree.map(_rounding, chains.tree))
-    mcse, *checks = (np.where(constant, np.nan, x) for x in (mcse, *rest[3:]))
-    vectors: list[Any] = [mean, np.where(constant, 0, sd), mcse, *rest[:3], *checks]
+    constant = sd <= abs(mean) * flatten(jax.tree.map(_rounding, chains.tree))
+    mcse, *checks = (xp.where(constant, np.nan, x) for x in (mcse, *rest[3:]))
+    vectors: list[Any] = [mean, xp.where(constant, 0, sd), mcse, *rest[:3], *checks]
     return Summary(tuple(chains.names()), *vectors)
 
 
@@ -199,14 +205,15 @@ def _rounding(leaf: np.ndarray) -> np.ndarray:
     return np.full(leaf.shape[3:], 2 * float(jnp.finfo(leaf.dtype).eps) if is_float else 0)
 
 
-def _summarize(block: np.ndarray) -> tuple[np.ndarray, ...]:
+def _summarize(block: AnyArray) -> tuple[AnyArray, ...]:
+    xp = namespace(block)
     mean, error, _ = mean_and_error(block)
-    ordered = np.sort(pooled(block), axis=1)
+    ordered = xp.sort(pooled(block), axis=1)
     quantiles = [sorted_quantile(ordered, probability) for probability in (0.05, 0.5, 0.95)]
     pieces, measure = ess_method(block)
     scores = normal_scores(pieces) if pieces.size else pieces
     rhat = rank_rhat(block, None if pieces is block else scores, ordered)
-    checks = np.stack([measure(scores), tail_ess(block, ordered), rhat], axis=1)
+    checks = xp.stack([measure(scores), tail_ess(block, ordered), rhat], axis=1)
     return mean, variance(block) ** 0.5, error, *quantiles, *where_meaningful(block, checks).T
 
 

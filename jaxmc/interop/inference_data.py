@@ -126,7 +126,7 @@ def to_arviz(
 def _by_chain(source: Any, walkers: bool, dims: Mapping[str, Any]) -> Any:
     """A result as it is, and other draws with a chain axis."""
     if isinstance(source, Record | Fit | Particles):
-        if np.ndim(source.status):
+        if np.ndim(vars(source)["status"]):
             raise ValueError(
                 "to_arviz needs one run, but this is a batch of them. "
                 "Pick one with jax.tree.map(lambda x: x[i], result)."

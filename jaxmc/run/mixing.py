@@ -17,6 +17,7 @@ LARGEST_ROUGH_RHAT = 1.1
 ROUGH_DRAWS = 200
 STEPS_TO_CALL_STUCK = 50
 LARGEST_RHAT = 1.01
+_FALSE_ALARM, _EFFECTIVE_DRAWS = 0.005, 100  # in a run, and in each chain
 LARGEST_DRIFT = 6.0  # standard errors: chance gives as much to one parameter in 1e8
 _SLOWEST_DECAY = 9 / 11  # of the autocorrelation at each draw, for a time of 10 draws
 _ROUGH_CHAINS, _NESTED_DRAWS, _FEWEST_DRAWS = 32, 50, 8
@@ -44,15 +45,21 @@ def rough_rhats(draws: PyTree, walkers: bool = False) -> PyTree:
         return jax.tree.map(rhat, draws)
 
 
-def largest_rhat(num_chains: int, num_draws: int) -> float:
-    """The R-hat above which chains disagree: 1.01, and more for many short ones.
+def largest_rhats(num_chains: int, num_draws: int, ess: AnyArray) -> AnyArray:
+    """For each parameter, the R-hat above which chains disagree: 1.01, or what chance explains.
 
     R-hat² is about 1 + τ/n, for halves of n draws and an autocorrelation time τ, however many
-    chains there are. So 1.01 asks 100 effective draws of each, which many chains do not need. Of
-    those we ask only that they differ no more than a τ of 10 would explain.
+    chains there are. So 1.01 asks 100 effective draws of each. Few chains must have those, and may
+    then differ by chance. Many may differ by as much as a τ of 10 would explain.
     """
+    from scipy.special import chdtri
+
     if num_chains < ENOUGH_SHORT_CHAINS:
-        return LARGEST_RHAT
+        xp, degrees = namespace(ess), 2 * num_chains - 1
+        # R-hat is the larger of two statistics.
+        by_chance = float(chdtri(degrees, _FALSE_ALARM / 2 / len(ess))) / degrees
+        of_half = xp.fmax(ess / num_chains, _EFFECTIVE_DRAWS) / 2
+        return xp.maximum((1 + by_chance / of_half) ** 0.5, LARGEST_RHAT)
     half = max(num_draws // 2, 2)
     lags = np.arange(1, min(half, 100))
     variance_of_mean = (1 + 2 * np.sum((1 - lags / half) * _SLOWEST_DECAY**lags)) / half

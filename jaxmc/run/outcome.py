@@ -49,7 +49,7 @@ def check_size(loop: Loop, num_draws: int) -> None:
 
 
 def assemble(job: Job, outcome: Outcome) -> Result:
-    """The result, whose status `findings.judge` has yet to complete."""
+    """The result, whose status `verdict.judge` has yet to complete."""
     options, counts, shared = job.options, outcome.counts, outcome.shared
     xp: Any = np if is_concrete(outcome.counts, outcome.status) else jnp
     if job.earlier is not None:

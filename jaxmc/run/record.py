@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxmc.adapt.report import WarmupReport
 from jaxmc.core.kernel import find_flags
 from jaxmc.core.pytree import PyTree, Struct, static
-from jaxmc.core.status import with_named_status
+from jaxmc.core.status import named
 
 NUM_SUPERCHAINS = 32
 BOUND_CHECK_PERIOD = 4  # steps. The check can cost as much as a cheap step.
@@ -44,7 +44,6 @@ class Counts(Struct):
         return Counts.zeros().replace(**{name: count(name) for name in names})
 
 
-@with_named_status
 class Record(Struct):
     draws: PyTree
     info: PyTree
@@ -58,6 +57,11 @@ class Record(Struct):
     thin: int = static()
     has_walkers: bool = static()
     num_superchains: int | None = static()
+
+    @property
+    def _status(self) -> Any:
+        """The status as it is stored, which only the cheap checks have entered."""
+        return named(vars(self)["status"])
 
     @property
     def num_chains(self) -> int:

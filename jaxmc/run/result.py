@@ -13,13 +13,16 @@ from jaxmc._compiler import is_concrete
 from jaxmc.adapt.report import WarmupReport
 from jaxmc.core.captures import snapshot
 from jaxmc.core.checks import check_callable
-from jaxmc.core.devices import entry_point
+from jaxmc.core.closures import is_array_tree
+from jaxmc.core.devices import entry_point, on_cpu
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree
+from jaxmc.core.status import doubted, graver, named
 from jaxmc.core.target import Estimated, as_target
 from jaxmc.diagnostics import Summary, mean_estimate, summary
 from jaxmc.diagnostics.events import with_unseen_events
-from jaxmc.run import verdict
+from jaxmc.run import convergence, verdict
+from jaxmc.run.causes import Cause
 from jaxmc.run.record import Counts, Record
 from jaxmc.storage import results
 
@@ -40,8 +43,6 @@ class Result(Record):
             NaN or +inf), `capped` (hit a loop's limit) or `saturated` (hit the depth limit), and
             how many of every fourth step were `rounded` (ended within rounding of a bound).
         num_steps: The steps that each chain has taken in all.
-        status: A `Status`. Inside `jit`, a bad start or step size shows here, with NaN draws.
-            It is `UNRELIABLE` for all that `sample` warns of, such as chains that disagree.
         thin: The steps from one draw to the next.
         has_walkers: Whether the draws have a walker axis.
         num_chains: The number of chains.
@@ -49,22 +50,38 @@ class Result(Record):
         num_superchains: If set, chains whose indices are equal modulo this shared a start.
     """
 
+    @property  # type: ignore[misc]
+    def status(self) -> Any:
+        """A `Status`, which is `OK` exactly if there are no `warnings`.
+
+        Inside `jit`, a bad start or step size shows here, with NaN draws.
+        """
+        if not is_array_tree(self.counts):  # a tree of shapes or of axes
+            return self._status
+        return named(doubted(self._status, self.causes != 0))
+
+    @status.setter
+    def status(self, code: Any) -> None:
+        self._set(status=code)
+
+    @property
+    def causes(self) -> Any:
+        """The `Cause` of each warning, as flags. Under `jit`, or for a batch, they are integers."""
+        if is_concrete(self) and self.counts.divergent.ndim == 1 and on_cpu():
+            return Cause(int(verdict.causes_of(self._examined()[1])))
+        flags = _traced_causes(jax.lax.stop_gradient(self))
+        return Cause(int(flags)) if is_concrete(flags) and not flags.ndim else flags
+
     @property
     def warnings(self) -> tuple[str, ...]:
         """Every reason to doubt the draws, as sentences that name a cause and a remedy."""
-        return self.summary().warnings
+        self._require_one_run("warnings")
+        return verdict.sentences_of(self._examined()[1])
 
-    @entry_point
     def summary(self) -> Summary:
         """A table of means, quantiles, errors, ESS and R-hat, with the warnings beneath it."""
         self._require_one_run("summary")
-        # The draws may be a dict or a NumPy array, and so may have changed since the last call.
-        draws, (earlier, table) = snapshot(self.draws), vars(self).get("_summary", (None, None))
-        if draws != earlier:
-            table = summary(self)
-            table = dataclasses.replace(table, warnings=verdict.thorough(self, table))
-            self._set(_summary=(draws, table))
-        return table
+        return self._examined()[0] or summary(self)  # which says what is wrong with the draws
 
     @entry_point
     def estimate(self, f: Callable[[PyTree], PyTree] | None = None) -> Estimate:
@@ -79,7 +96,8 @@ class Result(Record):
             for _ in range(2 + self.has_walkers):
                 f = jax.vmap(f)
             values = f(values)
-        estimate = mean_estimate(self.replace(draws=values))
+        estimate = mean_estimate(values, walkers=self.has_walkers)
+        estimate = estimate.replace(status=graver(self.status, estimate.status))
         return estimate if f is None else with_unseen_events(estimate, values, self)
 
     def to_arviz(self, **options: Any) -> Any:
@@ -93,6 +111,20 @@ class Result(Record):
 
     def __getstate__(self) -> dict[str, Any]:
         return self._field_values()
+
+    @entry_point
+    def _examined(self) -> tuple[Summary | None, list[verdict.Doubt]]:
+        """The summary and all the doubts. They are kept, since they are costly."""
+        # The draws may be a dict or a NumPy array, and so may have changed since the last call.
+        draws, (earlier, found) = snapshot(self.draws), vars(self).get("_found", (None, None))
+        if draws != earlier:
+            with jax.ensure_compile_time_eval():
+                table, doubts = convergence.examine(self)
+            if table is not None:
+                table = dataclasses.replace(table, warnings=verdict.sentences_of(doubts))
+            found = table, doubts
+            self._set(_found=(draws, found))
+        return found
 
     def _require_one_run(self, method: str) -> None:
         if not is_concrete(self.draws, self.counts):
@@ -112,6 +144,13 @@ class Result(Record):
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(repr(self))}</p>{self.summary()._repr_html_()}"
+
+
+@jax.jit
+def _traced_causes(result: Result) -> Any:
+    if result.counts.divergent.ndim > 1:
+        return jax.vmap(_traced_causes)(result)
+    return verdict.causes_of(convergence.examine(result)[1])
 
 
 def load(path: str | os.PathLike[str], target: Any = None) -> Result:

@@ -52,7 +52,7 @@ def sample(
     """Tune a kernel, run chains, and warn of what is cheap to see.
 
     It also works under `jit` and `vmap`, with no progress bar, checkpoint or devices. There a bad
-    start shows in `Result.status`, and the draws are NaN. All that would be a warning makes the
+    start shows in `Result.status`, and the draws are NaN. All of `Result.warnings` make the
     status `UNRELIABLE`.
 
     Args:

@@ -20,6 +20,7 @@ from jaxmc.core.pytree import PyTree, Struct, num_bytes, static
 from jaxmc.core.status import graver
 from jaxmc.diagnostics import ess, mean_estimate
 from jaxmc.run import verdict
+from jaxmc.run.causes import Cause
 from jaxmc.run.driver import Run
 from jaxmc.run.job import Job, check_length, make_job
 from jaxmc.run.result import Result
@@ -109,13 +110,13 @@ def stream(
     fewest = _FEWEST_EFFECTIVE_BATCHES * _NUM_BATCHES * result.num_chains
     doubts = [*verdict.from_steps(result, num_draws, trips), verdict.split_disagreement(means)]
     enough = all(np.all(x >= fewest) for x in jax.tree.leaves(ess(means, kind="mean")))
-    doubts.append(verdict.Doubt(not enough, _CORRELATED))
+    doubts.append(verdict.Doubt(Cause.LOW_ESS, not enough, _CORRELATED))
     result, sentences = verdict.judge(result, doubts)
     verdict.warn(sentences)
     draws, info = jax.tree.map(
         lambda x: np.array(np.asarray(x)[:, -1:]), (result.draws, result.info)
     )
-    mean = Estimate(value, estimate.stderr, sizes, graver(result.status, estimate.status))
+    mean = Estimate(value, estimate.stderr, sizes, graver(result._status, estimate.status))
     return Stream(mean, variance, result.replace(draws=draws, info=info), sentences)
 
 

@@ -39,9 +39,24 @@ def test_too_much_noise_gets_advice_and_leaves_the_step_alone():
     with pytest.warns(SamplingWarning, match="too noisy") as caught:
         result = run(2.5, 0.0, 0.0)
     factor = int(re.search(r"about (\d+) times", str(caught[0].message))[1])
-    assert abs(factor - 2.5**2) < 0.5 + 4 * 2.5**2 * np.sqrt(2 / 176)
+    assert abs(factor - 2.5**2) < 0.5 + 4 * 2.5**2 * np.sqrt(2 / 168)
     assert result.status == Status.UNRELIABLE and "too noisy" in result.warnings[0]
     assert 1 < result.kernel.step_size < 4
+
+
+@pytest.mark.parametrize("dim", [1, 4])
+def test_noise_in_a_tail_that_the_chains_avoid(dim):
+    def estimate(key, x, jump):
+        sd = 0.3 + jump * (x.sum() > 1.5 * dim**0.5)
+        return -x @ x / 2 + sd * jax.random.normal(key) - sd**2 / 2
+
+    def run(jump):
+        return jaxmc.sample(KEY, Noisy(estimate, jump), np.zeros(dim), num_draws=10_000)
+
+    with pytest.warns(SamplingWarning, match="too noisy in a tail"):
+        result = run(6.0)
+    assert result.causes & jaxmc.Cause.NOISE and not has_moments(result, 0, 1)
+    assert run(1.0).status == Status.OK
 
 
 def test_particle_mcmc_finds_the_exact_posterior():

@@ -1,12 +1,14 @@
-"""All that `sample` would warn of reaches the status, which is the only signal under `jit`."""
+"""One verdict serves the warnings, the causes, the status and every estimate from a run."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import signal
 
 import jaxmc
-from jaxmc import Status, density, diagnostics, mcmc
+from jaxmc import Cause, Status, density, diagnostics, mcmc
+from jaxmc.run import mixing
 from tests.run.targets import GAUSSIAN, KEY, SCALES, START, gaussian
 
 
@@ -42,6 +44,44 @@ def test_it_reaches_what_is_computed_from_the_result(compute):
     assert compute(good).status == Status.OK
     assert compute(good.replace(status=np.int32(Status.UNRELIABLE))).status == Status.UNRELIABLE
     assert compute(walk(1e-3, num_draws=2000)).status == Status.UNRELIABLE
+
+
+@pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
+def test_the_costly_checks_reach_the_status_on_every_path():
+    def run(step_size):
+        kernel = mcmc.RandomWalk(step_size, metric=[1.0, 1.0])
+        return jaxmc.sample(KEY, jaxmc.Target(gaussian, 1.0), np.zeros(2), kernel, **options)
+
+    def verdicts(result):
+        return result.causes, result.status, result.estimate(jnp.square).status
+
+    options, step_sizes = {"num_warmup": 0, "num_draws": 2000}, jnp.array([0.2, 1.7])
+    slow, sound = map(run, step_sizes)
+    slow = slow.replace(status=sound.status)  # whatever the cheap checks saw
+    assert verdicts(slow) == (Cause.DISAGREEMENT | Cause.LOW_ESS, *[Status.UNRELIABLE] * 2)
+    assert verdicts(sound) == (0, Status.OK, Status.OK)
+    assert (len(slow.warnings), len(sound.warnings)) == (2, 0)
+
+    expected = np.transpose([verdicts(slow), verdicts(sound)])
+    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), slow, sound)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(verdicts))(batch), expected)
+    np.testing.assert_array_equal([batch.causes, batch.status], expected[:2])
+    assert jax.jit(lambda result: result.causes & Cause.LOW_ESS)(slow) == Cause.LOW_ESS
+
+
+def test_r_hat_allows_for_chance_but_sees_a_shifted_chain():
+    def alarms(shift):
+        noise = np.random.default_rng(0).normal(size=(4, 1200, 400))
+        draws = signal.lfilter([0.6], [1, -0.8], noise, axis=1)[:, 200:]
+        draws[0] += shift
+        table = diagnostics.summary(draws)
+        sizes = np.fmin(table.ess_bulk, table.ess_tail)
+        limits = [mixing.largest_rhats(4, 1000, size[None])[0] for size in sizes]
+        return np.mean(table.rhat > limits), np.mean(table.rhat > 1.01)
+
+    ours, fixed = alarms(0.0)
+    assert ours < 0.02 < fixed
+    assert alarms(1.0)[0] > 0.98
 
 
 def test_a_status_prints_by_name_and_still_acts_as_a_number():

@@ -58,7 +58,7 @@ def sample_frozen(key: Array, target: Target, position: PyTree, kernel: Any, **o
 
 def soundness(result: Result) -> Any:
     """1, or NaN if the run failed. As a factor it spoils derivatives too, and indicators."""
-    return jnp.where(is_usable(result.status), 1.0, jnp.nan)
+    return jnp.where(is_usable(result._status), 1.0, jnp.nan)
 
 
 def agreement(result: Result, values: PyTree) -> Any:
@@ -97,7 +97,7 @@ def liveliness(result: Result) -> Any:
 def warn_if_unreliable(result: Result) -> None:
     """The run may have been made inside `jit`, or loaded, and so have warned nobody."""
     warn_if(
-        result.status == Status.UNRELIABLE.value,
+        result._status == Status.UNRELIABLE.value,
         "The run is unreliable, and so is any derivative from it: see result.warnings. If its "
         "chains follow a target that moves, go on with sample(key, target, result, retune=True).",
     )
