@@ -15,7 +15,7 @@ from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn
 from jaxmc.core.pytree import PyTree, is_float, take
 from jaxmc.core.status import Status
-from jaxmc.diagnostics.weights import weight_ess
+from jaxmc.diagnostics.weights import tail_of_weights, weight_ess
 from jaxmc.exact.distribution import Distribution, as_distribution, event
 from jaxmc.mcmc.bases.adapters import as_kernel
 from jaxmc.mcmc.mechanics.leapfrog import Phase, leapfrog
@@ -90,7 +90,7 @@ def annealed_importance(
         if result.status == Status.UNRELIABLE and invalid:
             warn("Many proposals met a NaN or +inf. Return -inf outside the support.")
         elif result.status == Status.UNRELIABLE:
-            warn(f"The weights collapsed onto a few particles. {_ADVICE}")
+            warn(f"The weights collapsed onto a few particles, or have a heavy tail. {_ADVICE}")
     return with_derivatives(result, path)
 
 
@@ -111,7 +111,9 @@ def _anneal(key: Array, inputs: Any) -> tuple[Annealed, Array]:
     entries = keys, betas, jnp.diff(betas, prepend=0).astype(dtype)
     (_, particles, log_weights), (factors, invalid) = lax.scan(advance, start, entries)
     invalid = jnp.mean(invalid) > 0.01
-    return _result(particles, log_weights, jnp.sum(factors), _rises(betas), invalid), invalid
+    tail = tail_of_weights(log_weights)
+    doubt = invalid | (tail.is_heavy & (tail.k < jnp.inf))
+    return _result(particles, log_weights, jnp.sum(factors), _rises(betas), doubt), invalid
 
 
 @entry_point
@@ -221,6 +223,8 @@ def _result(
     status = status_of(log_evidence, has_collapsed(ess, size) | doubt)
     status = jnp.where(in_range, status, Status.BAD_ARGUMENT).astype(jnp.int32)
     stderr = jnp.sqrt(jnp.maximum(size / lax.stop_gradient(ess) - 1, 0) / (size - 1))
+    mean = jnp.mean(jnp.exp(log_weights - jnp.max(log_weights)))
+    stderr *= tail_of_weights(log_weights).widening(stderr * mean, size)
     bound = log_evidence + jnp.mean(log_weights) + float(np.log(size))
     return Annealed(particles, log_weights, log_evidence, status, stderr, bound, ess)
 

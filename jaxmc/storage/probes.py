@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.core.pooled import pool
 from jaxmc.core.pytree import PyTree, is_float, take
 from jaxmc.core.target import Estimated, Target
 
@@ -24,14 +25,11 @@ def probe(target: Target | None, fields: dict[str, Any]) -> Probes:
     """Some of a result's last positions, and the values around them."""
     if target is None or isinstance(target, Estimated):
         return None
-    axes, (leaves, structure) = (
-        1 + fields["has_walkers"],
-        jax.tree.flatten(fields["state"].position),
-    )
+    leaves, structure = jax.tree.flatten(fields["state"].position)
+    axes = 1 + fields["has_walkers"]
     # The draws must be saved even if the user's function fails, as when its pool has been closed.
     with contextlib.suppress(Exception):
-        pooled = (np.reshape(x, (np.prod(x.shape[:axes]), *x.shape[axes:])) for x in leaves)
-        centres = [np.asarray(x[:_MOST_CENTRES]) for x in pooled]
+        centres = [x[:_MOST_CENTRES] for x in pool(list(map(np.asarray, leaves)), axes)]
         values = _values(target, jax.tree.unflatten(structure, centres))
         return {"centres": centres, "values": values}
     return None

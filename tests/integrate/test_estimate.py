@@ -9,7 +9,7 @@ import jaxmc
 from jaxmc import SamplingWarning, Status, integrate
 from jaxmc._compiler import noise
 from jaxmc.integrate.averaging.blocks import Index, Plan
-from tests.integrate.repeats import KEY, agrees, is_honest, repeat
+from tests.integrate.repeats import KEY, agrees, coverage, is_honest, repeat
 from tests.tracing import count_trace
 
 TRACES = []
@@ -44,6 +44,23 @@ def test_a_new_key_n_or_parameter_traces_nothing():
     assert run(jax.random.PRNGKey(0)).value["event"] == first.value["event"]
     assert run(jax.random.key(1), 5e4, scale=2.0).n == 50_000
     assert len(TRACES) == count
+
+
+def lognormal(sd, key):
+    return jnp.exp(sd * jax.random.normal(key) - sd**2 / 2)
+
+
+@pytest.mark.filterwarnings("ignore:A single draw:jaxmc.SamplingWarning")
+def test_the_error_grows_with_a_skewed_tail_but_not_with_a_light_one():
+    def runs(sd):
+        return repeat(lambda key: jaxmc.estimate(key, Partial(lognormal, sd), 1000), 400)
+
+    skewed = runs(2.3)
+    plain = skewed.replace(stderr=skewed.stderr * np.sqrt(skewed.ess / skewed.n))
+    rescued = coverage(skewed.interval(), 1) - coverage(plain.interval(), 1)
+    assert rescued > 4 * np.sqrt(rescued / 400)
+    light = runs(0.3)
+    np.testing.assert_allclose(light.ess, light.n, rtol=1e-4)
 
 
 def test_running_to_a_tolerance():

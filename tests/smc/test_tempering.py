@@ -190,6 +190,19 @@ def test_annealed_importance_sampling():
     assert np.abs(np.asarray(result.mean()) - 1 / 1.09).max() < 4 * 0.3 / np.sqrt(result.ess)
 
 
+def test_annealing_doubts_weights_with_a_heavy_tail():
+    def run(power):  # The weights then have the tail shape 2·power.
+        target, kernel = jaxmc.Target(bowl, power), mcmc.RandomWalk(1.0, metric=[1.0])
+        return smc.annealed_importance(KEY, Normal(np.ones(1)), target, 20_000, kernel, betas=1)
+
+    def bowl(x, power):
+        return power * jnp.sum(x**2)
+
+    assert is_close(run(0.1), -np.log(0.8) / 2)
+    with pytest.warns(jaxmc.SamplingWarning, match="heavy tail"):
+        assert run(0.6).status == Status.UNRELIABLE
+
+
 def test_differentiable_annealing_is_unbiased_and_smooth():
     def run(parameters):
         y, scale, step_size = parameters

@@ -14,9 +14,10 @@ from jaxmc.core.moments import averaging_type
 from jaxmc.core.products import einsum
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.status import Status
+from jaxmc.diagnostics.tails import Tail
 from jaxmc.integrate.averaging.controls import pseudo_inverse
 from jaxmc.integrate.averaging.faults import Finding, status_of
-from jaxmc.integrate.averaging.tally import Job, Tally
+from jaxmc.integrate.averaging.tally import NUM_MAXIMA, Job, Tally
 
 _FEW_EVENTS = 3.5  # with fewer, the interval reaches 0 and so allows for any rarer event
 
@@ -108,6 +109,10 @@ def _summarise(job: Job, tallies: Tally) -> tuple[Average, dict[Finding, Array],
     else:
         error = einsum("g,gi->i", weights, variances)
         covariance = einsum("g,gij->ij", weights, covariances) if job.covariance else None
+    if tallies.maxima is not None:
+        factor = _widening(job, tallies.maxima[0], safe_sqrt(error), counts[0])
+        error *= factor**2
+        covariance = None if covariance is None else covariance * jnp.outer(factor, factor)
     if covariance is None:
         error += inherited
     else:
@@ -129,6 +134,15 @@ def _summarise(job: Job, tallies: Tally) -> tuple[Average, dict[Finding, Array],
         coefficient=coefficient,
     )
     return average, findings, variances
+
+
+def _widening(job: Job, maxima: Array, error: Array, count: Array) -> Array:
+    """The factor by which each error must grow to cover a tail that the draws may have missed."""
+    tail = Tail.of(maxima)
+    factor = tail._replace(share=tail.share * NUM_MAXIMA / count).widening(error, count)
+    sizes = list(map(math.prod, job.values.shapes))
+    is_event = np.repeat([dtype == jnp.bool_ for dtype in job.values.dtypes], sizes)
+    return jnp.where(is_event | (count < NUM_MAXIMA), 1, factor)
 
 
 def _judge_draws(job: Job, tallies: Tally, shares: Array, weights: Array) -> dict[Finding, Array]:

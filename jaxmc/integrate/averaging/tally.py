@@ -13,6 +13,9 @@ from jaxmc.core.moments import Moments, averaging_type, flatten
 from jaxmc.core.pytree import PyTree, Struct, named_leaves, static
 from jaxmc.integrate.averaging.blocks import Plan, Source
 
+NUM_MAXIMA = 128
+_MOST_TAILS = 256
+
 
 class Layout(Struct):
     """The structure of a value, whose entries are handled as one vector of floats."""
@@ -65,15 +68,21 @@ class Tally(Struct):
         terms: Their moments.
         peak: The largest distance of a term from the mean of its block.
         pairs: The moments of half the difference within a pair, if there are pairs.
+        maxima: For each entry, that distance within each of some equal parts of the terms. The
+            largest of them are nearly the largest of all, and cost far less to keep.
     """
 
     terms: Moments
     peak: Array
     pairs: Moments | None
+    maxima: Array | None
 
     def merge(self, other: Self) -> "Tally":
         pairs = self.pairs and self.pairs.merge(other.pairs)  # type: ignore[arg-type]
-        return Tally(self.terms.merge(other.terms), jnp.maximum(self.peak, other.peak), pairs)
+        peak, maxima = jax.tree.map(
+            jnp.maximum, (self.peak, self.maxima), (other.peak, other.maxima)
+        )
+        return Tally(self.terms.merge(other.terms), peak, pairs, maxima)
 
 
 class Job(Struct):
@@ -105,6 +114,12 @@ class Job(Struct):
     def keeps_products(self) -> bool:
         return self.controls is not None or (self.covariance and not self.replicated)
 
+    @property
+    def fits_tails(self) -> bool:
+        """Whether the estimate is a plain mean of independent terms, with not too many entries."""
+        plain = self.plan.num_groups == 1 and self.controls is None and not self.replicated
+        return plain and self.values.size <= _MOST_TAILS
+
     def outline(self) -> Self:
         """The job without its functions and block size, so that others share what it compiles."""
         control = self.control and self.control.replace(function=None)
@@ -116,7 +131,8 @@ class Job(Struct):
         dtype = jnp.result_type(*(layout.dtype for layout in layouts))
         row = jnp.zeros(sum(layout.size for layout in layouts), dtype)
         terms = Moments.zeros(row, covariance=self.keeps_products)
-        tally = Tally(terms, row, Moments.zeros(row) if self.paired else None)
+        maxima = jnp.zeros((len(row), NUM_MAXIMA), dtype) if self.fits_tails else None
+        tally = Tally(terms, row, Moments.zeros(row) if self.paired else None, maxima)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.plan.num_groups, *x.shape)), tally)
 
     def add_block(self, block: Array, tallies: Tally) -> Tally:
@@ -132,10 +148,19 @@ class Job(Struct):
             first, second = jnp.split(rows, 2)
             rows, pairs = (first + second) / 2, Moments.of((first - second) / 2, counted)
         terms = Moments.of(rows, counted, covariance=self.keeps_products)
-        distances = jnp.abs(lax.stop_gradient(rows - terms.mean)).T
-        added = Tally(terms, jnp.where(counted, distances, 0).max(axis=-1), pairs)
+        distances = jnp.where(counted, jnp.abs(lax.stop_gradient(rows - terms.mean)).T, 0)
+        maxima = _maxima(distances, block) if self.fits_tails else None
+        added = Tally(terms, (distances if maxima is None else maxima).max(axis=-1), pairs, maxima)
         old = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, group, keepdims=False), tallies)
         new = old.merge(jax.tree.map(lambda x, like: x.reshape(like.shape), added, old))
         return jax.tree.map(
             lambda x, y: lax.dynamic_update_index_in_dim(*alike(x, y), group, 0), tallies, new
         )
+
+
+def _maxima(distances: Array, block: Array) -> Array:
+    """Deal a block's columns out to the parts in turn, and take the largest of each part."""
+    width, size = jnp.atleast_2d(distances).shape
+    padded = jnp.pad(distances.reshape(width, size), ((0, 0), (0, -size % NUM_MAXIMA)))
+    maxima = padded.reshape(width, -1, NUM_MAXIMA).max(axis=1)
+    return maxima if size >= NUM_MAXIMA else jnp.roll(maxima, block % NUM_MAXIMA * size, 1)
