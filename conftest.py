@@ -36,19 +36,20 @@ COMPILE_BOUND |= {"smc", "storage", "test_bad_input", "test_microcanonical", "te
 COMPILE_BOUND |= {"approx", "test_consumers", "test_unrolling"}
 ALWAYS_OPTIMISED = {"test_hard_targets"}  # so that the runner is tested as users get it too
 # CI runs these too, but the README's command would pass a quarter of an hour with them.
-SLOW = {"diff/test_blind_spots", "diff/test_chains", "storage/test_checkpoint"}
-SLOW |= {
-    "_compiler/test_untested",
-    "tests/test_lowering",
-    "run/test_hard_targets",
-    "run/test_retune",
-}
-SLOW |= {"approx/test_uses", "core/test_devices", "diff/test_heavy_tails", "tests/test_consumers"}
-SLOW |= {f"interop/test_{name}" for name in ("checking", "fitting", "modules", "pymc")}
-SLOW |= {"approx/test_fits", "diff/test_meetings", "diff/test_transport", "smc/test_nested"}
-SLOW |= {
-    f"run/test_{name}"
-    for name in ("accelerator", "crowds", "devices", "floats", "funnels", "lanes")
+SLOW = {
+    f"{folder}/test_{name}"
+    for folder, names in {
+        "_compiler": "untested",
+        "approx": "fits uses",
+        "core": "devices",
+        "diff": "blind_spots chains heavy_tails meetings transport",
+        "interop": "checking fitting modules pymc",
+        "run": "accelerator crowds devices floats funnels hard_targets lanes minibatch retune",
+        "smc": "nested",
+        "storage": "checkpoint",
+        "tests": "consumers lowering",
+    }.items()
+    for name in names.split()
 }
 
 

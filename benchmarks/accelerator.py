@@ -28,9 +28,8 @@ from scipy.stats import gmean
 import jaxmc
 from benchmarks import posteriors, references, trials
 from benchmarks.peers import PEERS, timed_warm
-from benchmarks.rounds import TOLERANCE
 from benchmarks.tables import print_table
-from benchmarks.trials import CUT_OFF, KERNELS, speed
+from benchmarks.trials import CUT_OFF, KERNELS, TOLERANCE, speed
 
 DEFAULTS = {
     "peers": {"chains": [4096], "draws": 200, "samplers": ["jaxmc", *PEERS]},

@@ -55,7 +55,7 @@ def main():
                     f"{z:+.1f}{'!' * (x == 'loud')}" for x, z in zip(outcomes, errors, strict=True)
                 ]
                 causes = {cause.name for result in results for cause in result.causes}
-                cost = np.median([np.mean(result.warmup.num_gradients) for result in results])
+                cost = np.median([x.warmup.num_gradients for x in results]) / num_chains
                 print(
                     build.__name__, num_chains, *marks, f"warm-up {cost:.0f}", *causes, flush=True
                 )

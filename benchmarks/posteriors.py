@@ -251,11 +251,16 @@ def data_of(name, posteriordb):
     return {field: np.asarray(value, float) for field, value in data.items()}
 
 
+def reference_draws(name, posteriordb):
+    """posteriordb's, with the axes (draw, column)."""
+    chains = _read(posteriordb, f"reference_posteriors/draws/draws/{POSTERIORDB[name][1]}")
+    return np.concatenate([np.array(list(chain.values())) for chain in chains], axis=1).T
+
+
 def reference_moments(name, posteriordb):
     """The mean and standard deviation of each column, over posteriordb's reference draws."""
-    chains = _read(posteriordb, f"reference_posteriors/draws/draws/{POSTERIORDB[name][1]}")
-    draws = np.concatenate([np.array(list(chain.values())) for chain in chains], axis=1)
-    return draws.mean(1), draws.std(1)
+    draws = reference_draws(name, posteriordb)
+    return draws.mean(0), draws.std(0)
 
 
 def _read(posteriordb, stem):

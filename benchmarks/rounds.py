@@ -1,14 +1,11 @@
-"""The rounds that 256 chains take from a cold start to a right answer, beside BlackJAX's.
+"""The rounds that 4,096 chains take from a cold start to a small bias, beside BlackJAX's.
 
-    python -m benchmarks.rounds PATH_OF_A_POSTERIORDB_CLONE --references LOG
+    python -m benchmarks.rounds PATH_OF_A_POSTERIORDB_CLONE
 
 A round is one evaluation of the target for all chains together, whether or not `vmap` masks it. It
-is what decides the time on an accelerator. Pooled draws are right if every mean is within 0.25
-reference standard deviations, and every standard deviation within 25%. LOG is that of
-`benchmarks.hierarchies`, whose runs are the reference where posteriordb has none.
-
-jaxmc ends its own warm-up, and then draws until it is right. An oracle stops a peer as soon
-as its latest positions, or those of the last quarter or half of its run, are right.
+is what decides the time on an accelerator. The chains are right once b², the largest squared bias
+of a second moment over its variance, is below 0.01 at their latest positions. A peer is looked at
+after every iteration, and jaxmc after every window of its warm-up and every draw.
 """
 
 import argparse
@@ -24,14 +21,13 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.stats import gmean
 
-from benchmarks import crowds, posteriors, realistic
+from benchmarks import crowds, posteriors
 from benchmarks.tables import print_table
 
-NUM_CHAINS, TOLERANCE, MOST_ROUNDS, NUM_DRAWS = 256, 0.25, 4000, 10
-OURS = ("jaxmc", "jaxmc from 0")
-PEERS = {"ChEES": (crowds.chees, 200), "MEADS": (crowds.meads, 4000), "LAPS": (crowds.laps, 4000)}
+NUM_CHAINS, LARGEST_BIAS, MOST_ROUNDS, NUM_DRAWS = 4096, 0.01, 2000, 10
+PEERS = {"ChEES": (crowds.chees, 200), "MEADS": (crowds.meads, 2000), "LAPS": (crowds.laps, 4000)}
+POSTERIORS = "eight schools", "arK", "garch", "kidiq", "mixture", "sblrc"
 
 
 class Counted:
@@ -47,38 +43,45 @@ class Counted:
 
         def counted(x):
             first = jax.lax.stop_gradient(x[0])
-            return logdensity(x) + jax.pure_callback(count, first, first, vmap_method="expand_dims")
+            # The zero is added to x, so that a gradient counts even if its value is not wanted.
+            return logdensity(x + jax.pure_callback(count, first, first, vmap_method="expand_dims"))
 
         self.logdensity = counted
 
 
-def errors(moments, reference):
-    """The worst errors of a mean and of a spread. `moments` has the axes (draw, power, column)."""
-    (mean, sd), (first, second) = reference, np.mean(moments, 0)
-    return np.max(abs(first - mean) / sd), np.max(abs(np.sqrt(second - first**2) / sd - 1))
-
-
-def is_right(moments, reference):
-    return all(error <= TOLERANCE for error in errors(moments, reference))
+def squared_bias(columns, reference):
+    """b², from the chains' columns and the reference draws, each with a row for each draw."""
+    bias = np.mean(np.square(columns), 0) - np.mean(reference**2, 0)
+    return float(np.max(bias**2 / np.var(reference**2, 0)))
 
 
 def run_ours(posterior, reference, starts):
     import jaxmc
+    from jaxmc.run.driver import Run
 
-    density, options = Counted(posterior.logdensity), {"per_chain": starts.ndim == 2}
-    options |= {"num_chains": NUM_CHAINS, "num_draws": NUM_DRAWS, "vectorize": True}
-    with mock.patch("jaxmc.run.placement.num_cores", lambda: 1):  # one batch, as on a GPU
-        result = jaxmc.sample(jax.random.key(0), density.logdensity, starts, **options)
-    columns = np.asarray(jax.vmap(jax.vmap(posterior.columns))(result.draws))
-    moments, costs = np.stack([columns.mean(0), (columns**2).mean(0)], 1), result.info.num_steps[0]
+    def look(rounds, positions):
+        seen.append((int(rounds), squared_bias(jax.vmap(posterior.columns)(positions), reference)))
+
+    def end_window(run, original=Run._end_window):
+        positions = run.snapshot()[1].chains.state.position
+        look(density.rounds, positions)
+        original(run)
+
+    seen, density = [], Counted(posterior.logdensity)
+    options = {"num_chains": len(starts), "num_draws": NUM_DRAWS, "vectorize": True}
+    with (
+        mock.patch("jaxmc.run.placement.num_cores", lambda: 1),  # one batch, as on a GPU
+        mock.patch.object(Run, "_end_window", end_window),
+    ):
+        result = jaxmc.sample(
+            jax.random.key(0), density.logdensity, starts, per_chain=True, **options
+        )
+    costs = np.asarray(result.info.num_steps[0])
     warmup = density.rounds - int(costs.sum())
-    needed = [n for n in range(1, NUM_DRAWS + 1) if is_right(moments[:n], reference)]
-    right = is_right(moments, reference)
-    return {
-        "rounds": warmup + int(costs[: needed[0]].sum()) if right else None,
-        "errors": errors(moments, reference),
-        "warned": bool(result.warnings),
-    }
+    for draw, spent in enumerate(np.cumsum(costs)):
+        look(warmup + spent, result.draws[:, draw])
+    rounds = next((count for count, bias in seen if bias < LARGEST_BIAS), None)
+    return {"rounds": rounds, "warm-up": warmup, "bias": seen[-1][1], "status": str(result.status)}
 
 
 def run_peer(name, posterior, reference, starts):
@@ -87,10 +90,7 @@ def run_peer(name, posterior, reference, starts):
         os._exit(0)  # the only way out of a compiled loop
 
     def judge(columns):
-        moments.append(np.stack([np.mean(columns, 0), np.mean(np.square(columns), 0)]))
-        lengths = {1, max(1, len(moments) // 4), max(1, len(moments) // 2)}
-        due = len(moments) < 100 or len(moments) % (len(moments) // 50) == 0
-        if due and any(is_right(moments[-n:], reference) for n in lengths):
+        if squared_bias(columns, reference) < LARGEST_BIAS:
             finish(density.rounds)
         return np.zeros(columns.shape[:-1])
 
@@ -98,13 +98,13 @@ def run_peer(name, posterior, reference, starts):
         columns = jnp.vectorize(posterior.columns, signature="(d)->(k)")(positions)
         return jax.pure_callback(judge, columns[..., 0], columns, vmap_method="broadcast_all")
 
-    moments, (sampler, num_steps), key = [], PEERS[name], jax.random.key(0)
+    (sampler, num_steps), key = PEERS[name], jax.random.key(0)
     density = Counted(posterior.logdensity, lambda rounds: rounds > MOST_ROUNDS and finish(None))
     tuned = jax.block_until_ready(sampler(key, density.logdensity, starts, num_steps, watch))
     if name == "ChEES":
         kernel, states, _ = tuned
         step = jax.jit(jax.vmap(kernel.step))
-        for own in jax.random.split(key, (MOST_ROUNDS, NUM_CHAINS)):
+        for own in jax.random.split(key, (MOST_ROUNDS, len(starts))):
             states, _ = step(own, states)
             jax.block_until_ready(watch(states.position))
     finish(None)
@@ -115,47 +115,30 @@ def run_one(args):
     warnings.simplefilter("ignore")
     (name,), sampler = args.only, args.sampler
     posterior = posteriors.load(name, args.posteriordb)
-    if name in realistic.MODELS:
-        runs = json.loads(args.references.read_text())[name]["jaxmc"]
-        reference = [np.mean([run[moment] for run in runs], 0) for moment in ("mean", "sd")]
-    else:
-        reference = posteriors.reference_moments(name, args.posteriordb)
-    starts = np.random.default_rng(0).uniform(-2, 2, (NUM_CHAINS, posterior.dim))
+    reference = posteriors.reference_draws(name, args.posteriordb)
+    starts = np.random.default_rng(0).uniform(-2, 2, (args.chains, posterior.dim))
     if sampler in PEERS:
         run_peer(sampler, posterior, reference, jnp.asarray(starts))
-    starts = starts if sampler == "jaxmc" else 0 * starts[0]
     print(json.dumps(run_ours(posterior, reference, starts)))
 
 
 def report(results):
     def cell(run):
-        if run.get("crashed"):
-            return "no result"
-        if run["rounds"]:
-            return f"{run['rounds']:,}" + "*" * run.get("warned", False)
-        return "wrong" + {True: "*", False: " and silent", None: ""}[run.get("warned")]
+        return "no result" if run.get("crashed") else run["rounds"] or f"over {MOST_ROUNDS:,}"
 
     rows = []
     for name, runs in results.items():
-        worst = np.max([runs[sampler]["errors"] for sampler in OURS], 0)
-        rows.append(
-            [name, *(cell(runs[s]) for s in (*OURS, *PEERS)), "{:.2f}, {:.0%}".format(*worst)]
-        )
-    print_table(["Rounds", *OURS, *PEERS, "jaxmc's worst mean and spread"], rows)
-    print("* jaxmc warned.")
-    solved = [runs for runs in results.values() if all(runs[s]["rounds"] for s in OURS)]
-    for sampler in (*OURS, *PEERS):
-        counts = [runs[sampler]["rounds"] or MOST_ROUNDS for runs in solved]
-        print(f"{sampler}: {gmean(counts):.0f} in the geometric mean of our {len(solved)}")
-    best = [min(runs[peer]["rounds"] or MOST_ROUNDS for peer in PEERS) for runs in solved]
-    print(f"The best peer for each: {gmean(best):.0f}. A failure counts as {MOST_ROUNDS}.")
+        ours = runs["jaxmc"]
+        own = ours["warm-up"], f"{ours['bias']:.4f}", ours["status"]
+        rows.append([name, *(cell(runs[sampler]) for sampler in ("jaxmc", *PEERS)), *own])
+    print_table(["Rounds", "jaxmc", *PEERS, "jaxmc's warm-up", "Its last b²", "Its status"], rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("posteriordb")
-    parser.add_argument("--references", type=Path, required=True)
-    parser.add_argument("--only", nargs="+", default=[*posteriors.POSTERIORDB, *realistic.MODELS])
+    parser.add_argument("--chains", type=int, default=NUM_CHAINS)
+    parser.add_argument("--only", nargs="+", default=POSTERIORS)
     parser.add_argument("--log", type=Path, help="a file of the runs so far, to resume from")
     parser.add_argument("--sampler", help=argparse.SUPPRESS)
     args = parser.parse_args()
@@ -164,13 +147,13 @@ def main():
 
     def measure(job):
         command = [sys.executable, "-m", "benchmarks.rounds", args.posteriordb, "--only", job[0]]
-        command += ["--references", args.references, "--sampler", job[1]]
-        run = subprocess.run(command, stdout=subprocess.PIPE, check=job[1] in OURS)
+        command += ["--chains", str(args.chains), "--sampler", job[1]]
+        run = subprocess.run(command, stdout=subprocess.PIPE, check=job[1] == "jaxmc")
         return json.loads(run.stdout) if run.stdout else {"rounds": None, "crashed": True}
 
     results = json.loads(args.log.read_text()) if args.log and args.log.exists() else {}
     jobs = [
-        (n, s) for n in args.only for s in (*OURS, *PEERS) if s not in results.setdefault(n, {})
+        (n, s) for n in args.only for s in ("jaxmc", *PEERS) if s not in results.setdefault(n, {})
     ]
     with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:  # counts need no quiet
         for (name, sampler), run in zip(jobs, pool.map(measure, jobs), strict=True):

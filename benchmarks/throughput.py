@@ -21,11 +21,11 @@ from scipy.stats import gmean
 
 import jaxmc
 from benchmarks import crowds, posteriors
-from benchmarks.rounds import NUM_CHAINS, PEERS
+from benchmarks.rounds import PEERS
 from benchmarks.samplers import timed
 from benchmarks.tables import print_table
 
-NUM_ROUNDS, MOST_BYTES = 2000, 2**28
+NUM_CHAINS, NUM_ROUNDS, MOST_BYTES = 256, 2000, 2**28
 
 
 def least_ess(posterior, draws):

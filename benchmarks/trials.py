@@ -12,7 +12,6 @@ import numpy as np
 import jaxmc
 from benchmarks import references
 from benchmarks.peers import PEERS, Clock, timed_warm
-from benchmarks.rounds import TOLERANCE
 from benchmarks.samplers import timed
 from benchmarks.tables import _text
 
@@ -23,6 +22,7 @@ KERNELS = {
 }
 HEADER = ["Posterior", "Chains", "Sampler", "Warm-up", "Error", "ESS/s", "Run, s", "Compilation, s"]
 HEADER += ["Note"]
+TOLERANCE = 0.25  # of a reference standard deviation
 MANY_CHAINS, CUT_OFF, RESTART = 512, "cut off", 75
 
 

@@ -69,6 +69,7 @@ CASES = {
     "HMC": Case(mcmc.HMC(0.8, 3, metric=[1.0, 1.5, 0.3])),
     "NUTS": Case(mcmc.NUTS(0.7, max_depth=4, metric=DENSE, min_depth=2)),
     "microcanonical": Case(mcmc.Microcanonical(1.5, 3, metric=DENSE)),
+    "microcanonical, local": Case(mcmc.Microcanonical(1.5, 3, metric=DENSE, local_steps=True)),
     "microcanonical, unadjusted": Case(mcmc.Microcanonical(0.15, 5, False, metric=DENSE)),
     "Metropolis": Case(mcmc.Metropolis(rescale, log_rescale)),
     "incremental": Case(mcmc.IncrementalMetropolis(nudge_counts, jnp.add), COUNTS),

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxmc._compiler import noise
 from jaxmc.adapt import approach, forgetting, stragglers, tuner
 from jaxmc.adapt.metric_fit import squared_lengths
+from jaxmc.adapt.rules.normality import NEAR_NORMAL
 from jaxmc.adapt.rules.rule import Footprint, Tuner, Window
 from jaxmc.adapt.schedule import DONE, GROWING, LAST, MANY_CHAINS, SURVEY, Schedule
 from jaxmc.adapt.warmup import Row, Shared, Warmup
@@ -32,15 +33,18 @@ _GRACE = 3  # windows of the approach, before we give up on any chain
 _REACH = 10.0  # as in `metric_fit.fit`, for the approach
 _ARRIVED = 0.3  # a window's gain in log density, in units of that density's noise
 _STEADY = 0.5  # the largest change of a log scale, from one window to the next
+_MEMORIES = 2  # how many times as long as the chains take to forget, warm-up must last
 _HEAVIEST = 3.0  # the most that a chain's moves count for, relative to the median chain's
 
 
 class Member(Struct):
-    """What a chain carries from window to window: its stride, an earlier place, its last level."""
+    """What a chain carries from window to window: its stride, its last level, and where it was at
+    the step `since`."""
 
     stride: Array
     anchor: Array
     level: Array
+    since: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +70,9 @@ class Crowd(Warmup):
         return shared.replace(schedule=shared.schedule.replace(windows=np.int32(0)))
 
     def first_tuner(self, kernel: Any, state: Any, info: Any) -> Tuner:
-        member = Member(jnp.zeros((), state.vector.dtype), state.vector, state.logdensity)
+        member = Member(
+            jnp.zeros((), state.vector.dtype), state.vector, state.logdensity, jnp.int32(0)
+        )
         return super().first_tuner(kernel, state, info).replace(member=member)
 
     def approach(
@@ -109,7 +115,10 @@ class Crowd(Warmup):
         rows = history.footprint.vector, history.footprint.gradient, history.logdensity
         places = member.anchor, chains.state.vector
         donors, left_mode = stragglers.find_places(rows, *places, count, resting)
-        spared, everyone = is_last | (nearing & (now.windows < _GRACE)), xp.arange(self.num_chains)
+        # Once all chains have forgotten their starts, each is where the exact kernel has taken it.
+        # To restart one then would trim a tail.
+        spared = is_last | (nearing & (now.windows < _GRACE)) | (member.since[0] > 0)
+        everyone = xp.arange(self.num_chains)
         donors = xp.where(spared, everyone, donors)
         moved, restarted = donors != everyone, shared.restarted | (left_mode & ~spared)
         states, tuners, history = take((chains.state, chains.tuner, history), donors)
@@ -123,7 +132,12 @@ class Crowd(Warmup):
 
         forgot, stayed = forgetting.judge(tuners.member.anchor, states.vector)
         steady = (pooled.change < _STEADY) & ~remapped & (xp.mean(moved) < 2 * stragglers.FEW)
-        settled = steady & xp.where(nearing, resting, forgot & stayed)
+        # Where chains take a good part of the warm-up to forget, as in a neck, there are slower
+        # places still, which none has reached yet. A normal law has none.
+        elapsed = now.start + now.length
+        brief = _MEMORIES * (elapsed - member.since[0]) <= elapsed
+        brief |= pooled.unexplained < NEAR_NORMAL
+        settled = steady & xp.where(nearing, resting, forgot & stayed & brief)
         following = self._advance(now, settled, xp.mean(chains.work.astype(xp.float32)))
 
         kernel, fresh = self.restart(pooled, following, tuners.replace(member=None))
@@ -132,8 +146,9 @@ class Crowd(Warmup):
         # As far as the metric has changed, it has taken over what the strides had learned.
         room = xp.log(approach.STRIDE / xp.median(tuners.member.stride))
         strides = tuners.member.stride * xp.exp(xp.clip(room, -pooled.change, pooled.change))
+        since = xp.where(nearing | forgot, elapsed, member.since).astype(np.int32)
         anchors = xp.where(nearing | forgot, states.vector, tuners.member.anchor)
-        fresh = fresh.replace(member=Member(strides, anchors, states.logdensity))
+        fresh = fresh.replace(member=Member(strides, anchors, states.logdensity, since))
         return Shared(kernel, following, restarted, rank), states, fresh
 
     def _advance(self, now: Schedule, settled: Array, gradients: Array) -> Schedule:
@@ -145,8 +160,10 @@ class Crowd(Warmup):
         enough = xp.where(fixed, room < 2 * shortest, ~nearing & (settled | spent))
         phase = xp.where(now.phase == LAST, DONE, xp.where(enough, LAST, GROWING))
         phase = xp.where(nearing & ~settled & (windows < _MOST_APPROACHES), SURVEY, phase)
-        # Within a long budget the windows grow, since each pooling costs time.
-        length = xp.maximum(shortest, xp.minimum(start // 8, room // 2))
+        # The windows grow, since each pooling costs time.
+        length = xp.maximum(
+            shortest, xp.where(fixed, xp.minimum(start // 8, room // 2), start // 8)
+        )
         length = xp.where(fixed & (phase == LAST), room, length)
         return now.replace(
             phase=phase,

@@ -1,28 +1,32 @@
 """Whether many chains have settled, from where each was some time ago and where it is now.
 
-If a coordinate keeps a correlation ρ over that time, and its mean moved by m, the mean has about
-m·ρ/(1 − ρ) still to go.
+Chains that have reached their law have forgotten where they were, and as a whole have not moved.
+Both are tests across the chains, so they sharpen with the number of chains as error bars do. If
+a feature keeps a correlation ρ with its past, the bias that is left is of the order of ρ too.
 """
 
 from jax import Array
+from scipy.special import ndtri
 
 from jaxmc.core.dual import library
 
-_REMEMBERED = 0.2  # the largest ρ that shows a relaxation
-_LARGEST_BIAS = 0.07  # standard deviations
-_BY_CHANCE = 2.0  # standard errors, which we discount, since the worst of many is judged
+_FALSE_ALARM = 0.1  # of each of the two tests. It costs only one more window.
+_FURTHEST = 4.0  # or 27 mean deviations
 
 
 def judge(then: Array, now: Array) -> tuple[Array, Array]:
-    """Whether all coordinates forgot `then`, and whether their means and spreads have stayed."""
+    """Whether no feature remembers `then`, and whether the mean of each has stayed."""
     xp = library(now)
     both = xp.stack([then, now]) - xp.mean(now, 0)
-    # Bounded, so that neither a long tail nor a few chains far out decide.
-    both = xp.tanh(both / (2 * xp.mean(abs(both[1]), 0)))
-    early, late = xp.concatenate([both, abs(both)], -1)
-    chance, spread = _BY_CHANCE / len(now) ** 0.5, xp.std(late, 0)
-    moved = abs(xp.mean(late - early, 0)) / spread - chance
-    memory = xp.mean(early * (late - xp.mean(late, 0)), 0) / (spread * xp.std(early, 0))
-    memory = xp.maximum(memory - chance * (1 - memory**2), 0)
-    bias = xp.maximum(moved, 0) * (memory + chance) / (1 - memory)
-    return ~xp.any(memory > _REMEMBERED), ~xp.any(bias > _LARGEST_BIAS)
+    # A tail must count, but a few chains far out must not drown what the others show.
+    both = xp.clip(xp.arcsinh(both / xp.mean(abs(both[1]), 0)), -_FURTHEST, _FURTHEST)
+    early, late = xp.concatenate([both, both**2, xp.mean(both**2, -1, keepdims=True)], -1)
+    memory = xp.mean(_standardised(early) * _standardised(late), 0) * len(now) ** 0.5
+    drift = xp.sum(late - early, 0) / xp.sqrt(xp.sum((late - early) ** 2, 0))
+    chance = _FALSE_ALARM / len(memory)
+    forgot = ~xp.any(memory > -float(ndtri(chance)))
+    return forgot, ~xp.any(abs(drift) > -float(ndtri(chance / 2)))
+
+
+def _standardised(features: Array) -> Array:
+    return (features - features.mean(0)) / features.std(0)

@@ -48,7 +48,7 @@ class HMC(TrajectoryKernel):
         step_size, num_steps = self.get_step_size(momentum), self._length(state.count, self.jitter)
         path = Integrator(chart, metric, coordinates, step_size, _kick)
         first = path.depart(launch(metric, state, momentum, coordinates))
-        judge = functools.partial(self._judge, uniform, state, path, num_steps)
+        judge = functools.partial(self._judge, uniform, state, path, num_steps, None)
         return Trajectory(first, path.leap, judge, num_steps - 1)
 
     def tuning(self) -> Tuning:

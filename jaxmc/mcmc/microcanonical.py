@@ -6,13 +6,16 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxmc._compiler import is_concrete
 from jaxmc._compiler import noise as random
 from jaxmc.core.chart import Chart
 from jaxmc.core.kernel import Tuning
 from jaxmc.core.pytree import static
 from jaxmc.mcmc.bases.trajectory import HMCState, TrajectoryKernel
+from jaxmc.mcmc.mechanics import local_step
 from jaxmc.mcmc.mechanics.adjust import DynamicsInfo, adjust, check_flag
 from jaxmc.mcmc.mechanics.coordinates import unwarped
 from jaxmc.mcmc.mechanics.leapfrog import Flight, Integrator, Phase, launch
@@ -37,6 +40,10 @@ class Microcanonical(TrajectoryKernel):
             `HMC`'s is; or, unadjusted, it covers the radius √d of a whitened target.
         adjusted: Whether the accept step makes the kernel exact.
         metric: Σ, as a `Metric`, a vector of variances or a covariance. Unset, it is tuned.
+        local_steps: Whether each trajectory halves the step size a random number of times, and more
+            often where the gradient is steep. That lets chains into a neck. It needs the accept
+            step, and a metric that suits the target. If the step size and the metric are tuned, so
+            is this: it is on unless the target is nearly normal.
 
     Examples:
         >>> kernel, key = jaxmc.mcmc.Microcanonical(0.5, 1), jax.random.key(0)
@@ -51,29 +58,43 @@ class Microcanonical(TrajectoryKernel):
     adjusted: bool = static(default=True)
     _: dataclasses.KW_ONLY
     metric: Any = None
+    local_steps: Any = dataclasses.field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_flag("adjusted", self.adjusted)
+        if self.local_steps is not None and is_concrete(self.local_steps):
+            check_flag("local_steps", np.asarray(self.local_steps)[()])
+        if self.local_steps is not None and not self.adjusted:
+            raise ValueError("local_steps needs the accept step, so leave it unset.")
 
     def draw_noise(self, key: Array, state: Any) -> tuple[Array, Array]:
         # A direction cannot turn on a line, so a scalar gets a second, flat coordinate.
         size, dtype = max(state.vector.size, 2), state.vector.dtype
-        return random.normal(key, (size,), dtype), random.uniform(key, (), dtype)
+        shape = () if self.local_steps is None else (2,)
+        return random.normal(key, (size,), dtype), random.uniform(key, shape, dtype)
 
     def _trajectory(self, noise: Any, target: Any, state: HMCState) -> Trajectory:
         (normal, uniform), chart = noise, Chart(target, state.position)
         metric, coordinates = unwarped(self.get_metric(), normal)
         step_size = self.get_step_size(state.vector)
+        direction = normal if self.adjusted else self._renewed(state.momentum, normal, step_size)
+        start, log_ratio = launch(metric, state, direction, coordinates), None
+        if self.local_steps is not None:
+            halvings = self.local_steps * local_step.draw_halvings(uniform[1], start.force)
+            uniform, step_size = uniform[0], step_size * jnp.exp2(-halvings)
+
+            def log_ratio(end: Phase) -> Array:
+                there, here = (local_step.log_chance(halvings, x.force) for x in (end, start))
+                return jnp.where(self.local_steps, there - here, 0)
+
         path = Integrator(chart, metric, coordinates, step_size, _kick, _kinetic)
         if self.adjusted:
-            direction, num_steps = normal, self._length(state.count)
-            finish: Any = functools.partial(self._judge, uniform, state, path, num_steps)
+            num_steps = self._length(state.count)
+            finish: Any = functools.partial(self._judge, uniform, state, path, num_steps, log_ratio)
         else:
-            direction, num_steps = self._renewed(state.momentum, normal, step_size), 1
-            finish = functools.partial(self._take, uniform, state, path)
-        first = path.depart(launch(metric, state, direction, coordinates))
-        return Trajectory(first, path.leap, finish, num_steps - 1)
+            num_steps, finish = 1, functools.partial(self._take, uniform, state, path)
+        return Trajectory(path.depart(start), path.leap, finish, num_steps - 1)
 
     def _renewed(self, direction: Array, normal: Array, step_size: Array) -> Array:
         radius = math.sqrt(len(normal))

@@ -9,6 +9,7 @@ from scipy import integrate
 import jaxmc
 from jaxmc import mcmc
 from jaxmc.mcmc import microcanonical
+from jaxmc.mcmc.mechanics import local_step
 from tests import contract
 from tests.run.targets import KEY, assert_mean, gaussian
 
@@ -28,6 +29,13 @@ def test_a_kick_that_takes_up_no_energy_is_rejected(monkeypatch):
     kick = microcanonical._kick
     monkeypatch.setattr(microcanonical, "_kick", lambda u, f, t: (kick(u, f, t)[0], 0 * t))
     case = contract.Case(mcmc.Microcanonical(1.5, 3))
+    assert contract.smallest_p_value(case, np.float32) < contract.LEVEL
+
+
+def test_local_steps_that_ignore_the_chance_of_the_way_back_are_rejected(monkeypatch):
+    case = contract.Case(mcmc.Microcanonical(6.0, 2, metric=[4.0] * 3, local_steps=True))
+    contract.check(case, np.float32)
+    monkeypatch.setattr(local_step, "log_chance", lambda halvings, force: 0 * halvings)
     assert contract.smallest_p_value(case, np.float32) < contract.LEVEL
 
 

@@ -29,7 +29,7 @@ def test_awkward_scales_are_learned_in_few_rounds(name, f, truth):
     result = run(shape(name))
     assert result.warnings == ()
     assert_mean(result, f, truth)
-    assert result.warmup.num_gradients < 300 * NUM_CHAINS
+    assert result.warmup.num_gradients < 500 * NUM_CHAINS
 
 
 def test_equal_modes_keep_their_chains_and_are_reported():
@@ -75,6 +75,27 @@ def test_a_tenth_of_the_chains_far_up_a_wall_stall_nobody():
     result = run(lambda x: jnp.sum(5 * x - jnp.exp(x)), far)
     assert_mean(result, jnp.exp, 5.0)
     assert result.warmup.num_gradients < 300 * NUM_CHAINS
+
+
+def humps(x):
+    return jnp.logaddexp(np.log(0.7) + gaussian(x, 1.0), np.log(0.3) + gaussian(x - 2.8, 1.0))
+
+
+def test_warm_up_goes_on_until_a_slow_mode_is_within_the_error_of_its_chains():
+    def error(**options):
+        result = run(humps, np.zeros(3), per_chain=False, num_chains=1024, num_draws=8, **options)
+        estimate = result.estimate(lambda x: x[0])
+        return abs(estimate.value - 0.3 * 2.8) / estimate.stderr, result.status
+
+    size, status = error()
+    assert size < 4 and status == jaxmc.Status.OK
+    with warnings.catch_warnings(action="ignore"):
+        assert error(num_warmup=8)[0] > 4
+
+
+def test_steps_vary_unless_the_target_is_normal():
+    assert run(shape("Laplace")).kernel.local_steps
+    assert not run(jaxmc.Target(gaussian, np.ones(2, np.float32))).kernel.local_steps
 
 
 def funnel(x):

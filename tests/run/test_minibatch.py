@@ -129,8 +129,7 @@ def test_a_hierarchy_is_anchored_outside_its_neck():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("precision", [0.01, 0.0])
-def test_a_feature_that_only_a_few_rows_have(precision):
+def test_a_feature_that_only_a_few_rows_have():
     """Poisson counts with two rates, whose posteriors are gamma laws or nearly so."""
     rng, rare = np.random.default_rng(0), np.arange(200_000) % 50_000 == 7
     counts = rng.poisson(np.where(rare, 2.0, 1.0)).astype(np.float32)
@@ -139,13 +138,18 @@ def test_a_feature_that_only_a_few_rows_have(precision):
         log_rate = beta[0] + beta[1] * row[0]
         return row[1] * log_rate - jnp.exp(log_rate)
 
-    target = Minibatch(lambda b: -precision * b[1] ** 2 / 2, loglikelihood, (rare, counts), 50)
-    result = jaxmc.sample(KEY, target, np.zeros(2), num_draws=4000)
+    def logprior(precision, beta):
+        return -precision * beta[1] ** 2 / 2
+
     total = counts[rare].sum()
     mean, sd = special.digamma(total) - np.log(rare.sum()), special.polygamma(1, total) ** 0.5
-    assert result.status == Status.OK
-    assert matches(result.draws.sum(-1), mean, sd)
-    assert not matches(result.draws.sum(-1), np.log(total / rare.sum()), sd)  # the normal law's
+    for precision in (0.01, 0.0):
+        prior = jax.tree_util.Partial(logprior, precision)
+        target = Minibatch(prior, loglikelihood, (rare, counts), 50)
+        result = jaxmc.sample(KEY, target, np.zeros(2), num_draws=4000)
+        assert result.status == Status.OK
+        assert matches(result.draws.sum(-1), mean, sd)
+        assert not matches(result.draws.sum(-1), np.log(total / rare.sum()), sd)  # Laplace's mean
 
 
 def test_going_on_and_resuming(tmp_path):

@@ -101,7 +101,7 @@ def test_jit_and_vmap_agree_with_the_plain_call_and_reuse_no_key():
     with jax.debug_key_reuse(True):
         results = jax.jit(jax.vmap(run))(jnp.stack([SCALES, SCALES * np.nan]))
     np.testing.assert_allclose(results.draws[0], walk().draws, atol=1e-4)
-    assert list(results.status) == [jaxmc.Status.OK, jaxmc.Status.BAD_START]
+    assert list(results.status) == [walk().status, jaxmc.Status.BAD_START]
     assert np.isnan(results.draws[1]).all()
     with pytest.raises(ValueError, match="batch of runs"):
         results.summary()

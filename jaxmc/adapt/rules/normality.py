@@ -1,7 +1,8 @@
-"""Whether NUTS should take the steps that are exact on a normal law.
+"""The settings that depend on whether the target is nearly normal.
 
-They may be far longer than the leapfrog's, above all in many dimensions. Further from a normal law
-they are only a little longer, and the tails then mix more slowly.
+If it is, NUTS takes the steps that are exact on a normal law. They may be far longer than the
+leapfrog's, above all in many dimensions. Further from a normal law they are only a little longer,
+and the tails then mix more slowly. If it is not, `Microcanonical` varies its step size.
 """
 
 from typing import Any
@@ -12,7 +13,7 @@ from jaxmc.adapt.rules.rule import Gathered, Pooled, Rule, Window, follows_tunin
 from jaxmc.core.dual import library
 from jaxmc.mcmc.nuts import LONG_STEP
 
-_NEAR = 0.08  # the share of the gradient's variance that a normal law may leave unexplained
+NEAR_NORMAL = 0.08  # the share of the gradient's variance that a normal law may leave unexplained
 # Seven such steps make a little over half a period. Longer ones overshoot, until three suffice.
 _SEVENTH = 0.53
 
@@ -28,6 +29,26 @@ class Normality(Rule):
 
     def pool(self, pooled: Pooled, gathered: Gathered, window: Window) -> Pooled:
         xp, step = library(window.num_rows), pooled.kernel.step_size
-        near = xp.where(window.fits_metric, pooled.unexplained < _NEAR, gathered.kernel.near_normal)
+        near = xp.where(
+            window.fits_metric, pooled.unexplained < NEAR_NORMAL, gathered.kernel.near_normal
+        )
         overshoots = window.is_last & near & (step > _SEVENTH) & (step < LONG_STEP)
         return pooled.set(near_normal=near, step_size=xp.where(overshoots, _SEVENTH, step))
+
+
+class LocalSteps(Rule):
+    field = "local_steps"
+
+    def applies(self, kernel: Any) -> bool:
+        return (
+            hasattr(kernel, self.field) and kernel.adjusted and follows_tuning(kernel, self.field)
+        )
+
+    def guess(self, kernel: Any, state: Any) -> Any:
+        return kernel.replace(local_steps=jnp.bool_(False))
+
+    def pool(self, pooled: Pooled, gathered: Gathered, window: Window) -> Pooled:
+        xp, before = library(window.num_rows), gathered.kernel.local_steps
+        return pooled.set(
+            local_steps=xp.where(window.fits_metric, pooled.unexplained > NEAR_NORMAL, before)
+        )
