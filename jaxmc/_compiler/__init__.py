@@ -4,8 +4,8 @@ The other packages import these names and `noise`, and nothing else from here.
 """
 
 from jaxmc._compiler.callbacks import call_python
+from jaxmc._compiler.comparison import fingerprint, trace_settings
 from jaxmc._compiler.dataflow import dependence
-from jaxmc._compiler.fingerprint import fingerprint, trace_settings
 from jaxmc._compiler.narrowing import forget_stale_copy
 from jaxmc._compiler.program import (
     Program,

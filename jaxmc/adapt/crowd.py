@@ -38,8 +38,7 @@ _HEAVIEST = 3.0  # the most that a chain's moves count for, relative to the medi
 
 
 class Member(Struct):
-    """What a chain carries from window to window: its stride, its last level, and where it was at
-    the step `since`."""
+    """What a chain carries from window to window. `anchor` is where it was at the step `since`."""
 
     stride: Array
     anchor: Array
@@ -70,9 +69,8 @@ class Crowd(Warmup):
         return shared.replace(schedule=shared.schedule.replace(windows=np.int32(0)))
 
     def first_tuner(self, kernel: Any, state: Any, info: Any) -> Tuner:
-        member = Member(
-            jnp.zeros((), state.vector.dtype), state.vector, state.logdensity, jnp.int32(0)
-        )
+        no_stride = jnp.zeros((), state.vector.dtype)
+        member = Member(no_stride, state.vector, state.logdensity, jnp.int32(0))
         return super().first_tuner(kernel, state, info).replace(member=member)
 
     def approach(
@@ -161,9 +159,7 @@ class Crowd(Warmup):
         phase = xp.where(now.phase == LAST, DONE, xp.where(enough, LAST, GROWING))
         phase = xp.where(nearing & ~settled & (windows < _MOST_APPROACHES), SURVEY, phase)
         # The windows grow, since each pooling costs time.
-        length = xp.maximum(
-            shortest, xp.where(fixed, xp.minimum(start // 8, room // 2), start // 8)
-        )
+        length = xp.maximum(shortest, xp.minimum(start // 8, xp.where(fixed, room // 2, start)))
         length = xp.where(fixed & (phase == LAST), room, length)
         return now.replace(
             phase=phase,

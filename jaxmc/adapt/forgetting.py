@@ -5,8 +5,9 @@ Both are tests across the chains, so they sharpen with the number of chains as e
 a feature keeps a correlation ρ with its past, the bias that is left is of the order of ρ too.
 """
 
+from statistics import NormalDist
+
 from jax import Array
-from scipy.special import ndtri
 
 from jaxmc.core.dual import library
 
@@ -23,9 +24,8 @@ def judge(then: Array, now: Array) -> tuple[Array, Array]:
     early, late = xp.concatenate([both, both**2, xp.mean(both**2, -1, keepdims=True)], -1)
     memory = xp.mean(_standardised(early) * _standardised(late), 0) * len(now) ** 0.5
     drift = xp.sum(late - early, 0) / xp.sqrt(xp.sum((late - early) ** 2, 0))
-    chance = _FALSE_ALARM / len(memory)
-    forgot = ~xp.any(memory > -float(ndtri(chance)))
-    return forgot, ~xp.any(abs(drift) > -float(ndtri(chance / 2)))
+    limit, two_sided = (NormalDist().inv_cdf(1 - _FALSE_ALARM / n / len(memory)) for n in (1, 2))
+    return ~xp.any(memory > limit), ~xp.any(abs(drift) > two_sided)
 
 
 def _standardised(features: Array) -> Array:

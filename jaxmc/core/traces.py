@@ -9,7 +9,7 @@ import jax
 from jaxmc._compiler import fingerprint, is_concrete, trace_settings
 from jaxmc.core.devices import full_precision
 
-_MOST_CALLS = 16  # each is traced again before every use, so after so many we start anew
+_MOST_CALLS = 16  # each is traced again before every use, so only the latest are kept
 
 _current: weakref.WeakKeyDictionary["Traces", weakref.ref["Traces"]] = weakref.WeakKeyDictionary()
 
@@ -38,13 +38,14 @@ class Traces:
         if (kind := (trace_settings(), method, structure)) not in self._calls:
             examples = [x if is_concrete(x) else _shape(x) for x in leaves]
             self._calls[kind] = examples, _trace(method, value, structure, examples)
+            self._calls = dict(list(self._calls.items())[-_MOST_CALLS:])
 
     def _hold(self, value: Any) -> bool:
         if not (calls := list(self._calls.items())):
             return True
         with full_precision():
             now = trace_settings()
-            return len(calls) <= _MOST_CALLS and all(
+            return all(
                 _trace(method, value, structure, examples) == computed
                 for (settings, method, structure), (examples, computed) in calls
                 if settings is now

@@ -146,10 +146,9 @@ class Checkpoint:
         if difference:
             raise archive.error(f"is from another run: the {difference} is not the same")
         with results.blaming(archive):
-            arrays, fresh = stored["arrays"], _entries(blank)
-            if archive.version < VERSION:  # what it did not keep yet starts afresh
-                kept = dict(arrays)
-                arrays = [(name, kept.get(name, blank_array)) for name, blank_array in fresh]
+            kept, fresh = dict(stored["arrays"]), _entries(blank)
+            # What an older library did not keep yet starts afresh.
+            arrays = [(name, kept.get(name, blank_array)) for name, blank_array in fresh]
             types = [[(name, x.shape, x.dtype) for name, x in e] for e in (arrays, fresh)]
             if types[0] != types[1]:
                 raise ValueError("the chains have another state")
