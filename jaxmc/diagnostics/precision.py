@@ -196,12 +196,14 @@ def tail_ess(block: AnyArray, ordered: AnyArray | None = None) -> AnyArray:
     if ordered is None:
         ordered = xp.sort(layout.pooled(block), axis=1)
     split, measure = ess_method(block)
-    low, high = (
-        measure(
-            (split <= arrays.sorted_quantile(ordered, p)[:, None, None, None]).astype(block.dtype)
-        )
-        for p in (0.05, 0.95)
-    )
+
+    def of_quantile(probability: float) -> AnyArray:
+        below = split <= arrays.sorted_quantile(ordered, probability)[:, None, None, None]
+        below = below.astype(block.dtype)
+        # In compiled code, rounding leaves a constant some variance.
+        return layout.where_meaningful(below, measure(below)) if below.size else measure(below)
+
+    low, high = of_quantile(0.05), of_quantile(0.95)
     # The top quantile of a discrete parameter is often its largest value, and then has no error.
     return xp.where(
         xp.isnan(low) | xp.isnan(high),

@@ -14,7 +14,7 @@ from jaxmc.adapt.report import WarmupReport
 from jaxmc.core.captures import snapshot
 from jaxmc.core.checks import check_callable
 from jaxmc.core.closures import is_array_tree
-from jaxmc.core.devices import entry_point, on_cpu
+from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.status import doubted, graver, named
@@ -67,7 +67,7 @@ class Result(Record):
     @property
     def causes(self) -> Any:
         """The `Cause` of each warning, as flags. Under `jit`, or for a batch, they are integers."""
-        if is_concrete(self) and self.counts.divergent.ndim == 1 and on_cpu():
+        if is_concrete(self) and self.counts.divergent.ndim == 1 and not verdict.is_afar(self):
             return Cause(int(verdict.causes_of(self._examined()[1])))
         flags = _traced_causes(jax.lax.stop_gradient(self))
         return Cause(int(flags)) if is_concrete(flags) and not flags.ndim else flags

@@ -112,8 +112,7 @@ def judge(result: R, doubts: list[Doubt] | None = None) -> tuple[R, tuple[str, .
 def report(result: R) -> R:
     """`judge`, and issue the findings as one warning."""
     # Sentences need the draws on the host, but most runs have none.
-    afar = not devices.on_cpu() and is_concrete(result) and _is_on_device(result.draws)
-    if afar and _status(result) == Status.OK and resolution.too_narrow(result) is None:
+    if is_afar(result) and _status(result) == Status.OK and resolution.too_narrow(result) is None:
         return result
     result, sentences = judge(result)
     warn(sentences)
@@ -125,8 +124,10 @@ def _status(result: Record) -> Any:
     return judge(result)[0]._status
 
 
-def _is_on_device(draws: PyTree) -> bool:
-    return all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(draws))
+def is_afar(result: Record) -> bool:
+    """Whether the draws are known and lie on an accelerator, where they are best judged."""
+    on_device = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result.draws))
+    return not devices.on_cpu() and is_concrete(result) and on_device
 
 
 def warn(sentences: tuple[str, ...]) -> None:

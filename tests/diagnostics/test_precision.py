@@ -74,6 +74,12 @@ def test_results_are_shaped_like_one_draw(shape, dtype):
         np.testing.assert_allclose(value["a"].ravel(), value["b"][0])
 
 
+def test_the_tail_of_a_discrete_parameter_is_the_same_under_jit():
+    x = np.random.default_rng(0).random((4, 1000)) > 0.5
+    traced = quick_jit(lambda x: diagnostics.ess(x, "tail"))(x)
+    np.testing.assert_allclose(traced, arviz.ess(1.0 * x, method="tail"), rtol=1e-3)
+
+
 def test_blocks_keep_the_order_of_parameters():
     x = ar1(6, 0.5, 2, 1000, 7, 11)
     np.testing.assert_allclose(np.array(ours(x))[:, 6, 3], theirs(x[..., 6, 3]), rtol=1e-9)
