@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._compiler import is_tracing, noise
+from jaxmc._compiler import is_concrete, is_tracing, noise
 from jaxmc.adapt import metric_fit, survey
 from jaxmc.adapt.climb import Climb, Frame
 from jaxmc.adapt.rules.metric import REACH_OF_SURVEY
@@ -67,7 +67,13 @@ def _search(target: Minibatch, position: PyTree) -> tuple[PyTree, Metric, Table]
     def again(carry: Any) -> Any:
         return found(carry[0], carry[4], _table(carry[4] / carry[0]))
 
-    last = iterate(lambda c: (c[0] < _MOST_SAMPLES) & c[5], again, found(np.int32(0), 0, None))
+    def unfinished(carry: Any) -> Any:
+        return (carry[0] < _MOST_SAMPLES) & carry[5]
+
+    last = found(np.int32(0), 0, None)
+    while is_concrete(last) and unfinished(last):  # a traced loop would compile at each call
+        last = again(last)
+    last = last if is_concrete(last) else iterate(unfinished, again, last)
     return *last[1:3], _table(last[3])
 
 

@@ -77,7 +77,7 @@ def test_results_are_shaped_like_one_draw(shape, dtype):
 def test_the_tail_of_a_discrete_parameter_is_the_same_under_jit():
     x = np.random.default_rng(0).random((4, 1000)) > 0.5
     traced = quick_jit(lambda x: diagnostics.ess(x, "tail"))(x)
-    np.testing.assert_allclose(traced, arviz.ess(1.0 * x, method="tail"), rtol=1e-3)
+    np.testing.assert_allclose(traced, theirs(1.0 * x)[1], rtol=1e-3)
 
 
 def test_blocks_keep_the_order_of_parameters():
