@@ -15,10 +15,10 @@ from jaxmc.core.chart import Chart
 from jaxmc.core.kernel import Tuning
 from jaxmc.core.pytree import static
 from jaxmc.mcmc.bases.trajectory import HMCState, TrajectoryKernel
-from jaxmc.mcmc.mechanics import local_step
 from jaxmc.mcmc.mechanics.adjust import DynamicsInfo, adjust, check_flag
 from jaxmc.mcmc.mechanics.coordinates import unwarped
 from jaxmc.mcmc.mechanics.leapfrog import Flight, Integrator, Phase, launch
+from jaxmc.mcmc.mechanics.local_step import LocalStep
 from jaxmc.mcmc.mechanics.turns import Trajectory
 
 # Of one coordinate's share of the energy error. It leaves about 3% of error in a variance.
@@ -79,19 +79,14 @@ class Microcanonical(TrajectoryKernel):
         metric, coordinates = unwarped(self.get_metric(), normal)
         step_size = self.get_step_size(state.vector)
         direction = normal if self.adjusted else self._renewed(state.momentum, normal, step_size)
-        start, log_ratio = launch(metric, state, direction, coordinates), None
+        start, local = launch(metric, state, direction, coordinates), None
         if self.local_steps is not None:
-            halvings = self.local_steps * local_step.draw_halvings(uniform[1], start.force)
-            uniform, step_size = uniform[0], step_size * jnp.exp2(-halvings)
-
-            def log_ratio(end: Phase) -> Array:
-                there, here = (local_step.log_chance(halvings, x.force) for x in (end, start))
-                return jnp.where(self.local_steps, there - here, 0)
-
+            local = LocalStep.draw(uniform[1], start.force, self.local_steps)
+            uniform, step_size = uniform[0], step_size * local.factor
         path = Integrator(chart, metric, coordinates, step_size, _kick, _kinetic)
         if self.adjusted:
             num_steps = self._length(state.count)
-            finish: Any = functools.partial(self._judge, uniform, state, path, num_steps, log_ratio)
+            finish: Any = functools.partial(self._judge, uniform, state, path, num_steps, local)
         else:
             num_steps, finish = 1, functools.partial(self._take, uniform, state, path)
         return Trajectory(path.depart(start), path.leap, finish, num_steps - 1)

@@ -9,7 +9,7 @@ from scipy import integrate
 import jaxmc
 from jaxmc import mcmc
 from jaxmc.mcmc import microcanonical
-from jaxmc.mcmc.mechanics import local_step
+from jaxmc.mcmc.mechanics.local_step import LocalStep
 from tests import contract
 from tests.run.targets import KEY, assert_mean, gaussian
 
@@ -35,7 +35,7 @@ def test_a_kick_that_takes_up_no_energy_is_rejected(monkeypatch):
 def test_local_steps_that_ignore_the_chance_of_the_way_back_are_rejected(monkeypatch):
     case = contract.Case(mcmc.Microcanonical(6.0, 2, metric=[4.0] * 3, local_steps=True))
     contract.check(case, np.float32)
-    monkeypatch.setattr(local_step, "log_chance", lambda halvings, force: 0 * halvings)
+    monkeypatch.setattr(LocalStep, "log_ratio", lambda self, force: 0 * self.halvings)
     assert contract.smallest_p_value(case, np.float32) < contract.LEVEL
 
 

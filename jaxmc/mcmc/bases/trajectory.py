@@ -1,6 +1,5 @@
 """What the kernels share that follow dynamics for a number of steps, and then accept or reject."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +11,8 @@ from jaxmc.core.checks import as_count
 from jaxmc.core.pytree import PyTree
 from jaxmc.mcmc.bases.continuous import NormalNoiseKernel, Point
 from jaxmc.mcmc.mechanics.accept import AcceptInfo, accept
-from jaxmc.mcmc.mechanics.leapfrog import DIVERGENCE, Flight, Integrator, Phase
+from jaxmc.mcmc.mechanics.leapfrog import DIVERGENCE, Flight, Integrator
+from jaxmc.mcmc.mechanics.local_step import LocalStep
 from jaxmc.mcmc.mechanics.turns import Trajectory
 
 _UNSET_NUM_STEPS = 8
@@ -75,20 +75,23 @@ class TrajectoryKernel(NormalNoiseKernel):
         state: HMCState,
         path: Integrator,
         num_steps: Any,
-        log_ratio: Callable[[Phase], Array] | None,
+        local: LocalStep | None,
         flight: Flight,
     ) -> tuple[HMCState, HMCInfo]:
         """Accept or reject the end of a trajectory.
 
-        `log_ratio` gives any further term of the test. A shorter step would not shrink it, so it is
+        A `local` step adds a term to the test. A shorter step would not shrink that term, so it is
         left out of the acceptance rate that the step size is tuned by.
         """
         (end, heat), chart, before = path.land(flight), path.chart, state.logdensity
-        proposal = state.replace(**vars(end.to_point(chart)), momentum=end.momentum[: chart.dim])
+        # The length is tuned by how fast the end moves with it, and halved steps move it less.
+        momentum = end.momentum[: chart.dim] * (local.factor if local else 1)
+        proposal = state.replace(**vars(end.to_point(chart)), momentum=momentum)
         first, last = flight.first_kinetic, path.kinetic(end)
         gain = (first - last) - heat
-        state, info = accept(uniform, state, proposal, gain + (log_ratio(end) if log_ratio else 0))
-        if log_ratio:
+        correction = gain + local.log_ratio(end.force) if local else gain
+        state, info = accept(uniform, state, proposal, correction)
+        if local:
             by_energy = jnp.exp(jnp.minimum(end.logdensity - before + gain, 0))
             by_energy = jnp.where(info.invalid, 0, jnp.nan_to_num(by_energy))
             info = info.replace(acceptance=by_energy.astype(info.acceptance.dtype))

@@ -5,6 +5,8 @@ halved is drawn given the position, and the accept step allows for the chance of
 end. That is a Gibbs step on k and a Metropolis step given k, so the chain stays exact.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -14,16 +16,31 @@ from jax import Array
 _CENTRE, _WIDTH = -0.8, 0.6
 
 
-def draw_halvings(uniform: Array, force: Array) -> Array:
-    """k, given the whitened gradient."""
-    return jnp.maximum(jnp.ceil(_centre(force) + _WIDTH * jax.scipy.special.logit(uniform)), 0)
+class LocalStep(NamedTuple):
+    """k, and the whitened gradient at which it was drawn. Unless `enabled`, k is 0."""
 
+    halvings: Array
+    force: Array
+    enabled: Any
 
-def log_chance(halvings: Array, force: Array) -> Array:
-    """The log of the probability of k, but for a factor that depends on k alone."""
-    upper = (halvings - _centre(force)) / _WIDTH
-    lower = jnp.where(halvings > 0, jax.nn.log_sigmoid(1 / _WIDTH - upper), 0)
-    return jax.nn.log_sigmoid(upper) + lower
+    @staticmethod
+    def draw(uniform: Array, force: Array, enabled: Any) -> "LocalStep":
+        logistic = _centre(force) + _WIDTH * jax.scipy.special.logit(uniform)
+        return LocalStep(enabled * jnp.maximum(jnp.ceil(logistic), 0), force, enabled)
+
+    @property
+    def factor(self) -> Array:
+        return jnp.exp2(-self.halvings)
+
+    def log_ratio(self, force: Array) -> Array:
+        """The log of how much likelier k is at another whitened gradient."""
+        return jnp.where(self.enabled, self._log_chance(force) - self._log_chance(self.force), 0)
+
+    def _log_chance(self, force: Array) -> Array:
+        """The log of the probability of k, but for a factor that depends on k alone."""
+        upper = (self.halvings - _centre(force)) / _WIDTH
+        lower = jnp.where(self.halvings > 0, jax.nn.log_sigmoid(1 / _WIDTH - upper), 0)
+        return jax.nn.log_sigmoid(upper) + lower
 
 
 def _centre(force: Array) -> Array:
