@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import norm, t
+from jax.scipy.stats import laplace, norm, t
 from scipy import integrate, special, stats
 
 from jaxmc import Target, constraints
+
+_SEEN = np.array([-0.4, 1.6, 0.3, -3.1, 0.8, -1.0, 0.1, 1.2, -0.2, 0.6])
+_LEVELS = (np.arange(4000) + 0.5) / 4000
 
 
 class Problem(NamedTuple):
@@ -181,21 +184,94 @@ def centred_schools():
     return Problem(target, start, *_of_scale(log_posterior))
 
 
-def robust_effects():
-    """Effects from Student's t with 4 degrees of freedom, each seen once with unit noise."""
-    y = np.array([-0.4, 1.6, 0.3, -3.1, 0.8, -1.0, 0.1, 1.2, -0.2, 0.6])
-    variances = 4 / stats.chi2.ppf((np.arange(4000) + 0.5) / 4000, 4)
-
-    def logdensity(p):
-        effects = t.logpdf(p["effects"], 4, 0, p["scale"]) + norm.logpdf(y, p["effects"])
-        return jnp.sum(effects) - p["scale"] ** 2 / 2
+def _scale_mixture(variances):
+    """The posterior of a half-normal scale's log, if effects are normal with such variances."""
 
     def log_posterior(u):
-        densities = stats.norm.pdf(y[:, None], 0, np.sqrt(1 + np.exp(2 * u) * variances))
+        densities = stats.norm.pdf(_SEEN[:, None], 0, np.sqrt(1 + np.exp(2 * u) * variances))
         return np.log(densities.mean(1)).sum() + u - np.exp(2 * u) / 2
 
+    return _of_scale(log_posterior)
+
+
+def _effects(log_prior, variances):
+    """Effects with a half-normal scale, each seen once with unit noise."""
+
+    def logdensity(p):
+        effects = log_prior(p["effects"], p["scale"]) + norm.logpdf(_SEEN, p["effects"])
+        return jnp.sum(effects) - p["scale"] ** 2 / 2
+
     target = Target(logdensity, constraints={"scale": constraints.Positive()})
-    return Problem(target, {"scale": 1.0, "effects": jnp.zeros(10)}, *_of_scale(log_posterior))
+    return Problem(target, {"scale": 1.0, "effects": jnp.zeros(10)}, *_scale_mixture(variances))
+
+
+def robust_effects():
+    return _effects(lambda x, scale: t.logpdf(x, 4, 0, scale), 4 / stats.chi2.ppf(_LEVELS, 4))
+
+
+def lasso():
+    return _effects(lambda x, scale: laplace.logpdf(x, 0, scale), stats.expon.ppf(_LEVELS, 0, 2))
+
+
+def horseshoe():
+    """Centred, with a scale for each effect."""
+
+    def logdensity(p):
+        effects = norm.logpdf(p["effects"], 0, p["scale"] * p["local"]) - jnp.log1p(p["local"] ** 2)
+        return jnp.sum(effects + norm.logpdf(_SEEN, p["effects"])) - p["scale"] ** 2 / 2
+
+    target = Target(
+        logdensity, constraints=dict.fromkeys(["scale", "local"], constraints.Positive())
+    )
+    start = {"scale": 1.0, "local": jnp.ones(10), "effects": jnp.zeros(10)}
+    return Problem(target, start, *_scale_mixture(stats.halfcauchy.ppf(_LEVELS) ** 2))
+
+
+def correlated_effects():
+    """Pairs of effects, with two unknown scales and an unknown correlation."""
+    y = np.stack([_SEEN, 1.5 * _SEEN[::-1]], 1)
+
+    def log_pairs(pairs, first, second, covariance, xp):
+        a, b, determinant = pairs[:, 0], pairs[:, 1], first * second - covariance**2
+        form = second * (a @ a) + first * (b @ b) - 2 * covariance * (a @ b)
+        return -(form / determinant + len(pairs) * xp.log(determinant)) / 2
+
+    def logdensity(p):
+        a, b, rho = p["scale"], p["other"], p["correlation"]
+        z = p["effects"] / jnp.stack([a, b])
+        prior = log_pairs(z, 1, 1, rho, jnp) - len(y) * jnp.log(a * b) - (a**2 + b**2) / 2
+        return prior + jnp.log1p(-(rho**2)) + norm.logpdf(y, p["effects"]).sum()
+
+    def log_posterior(u):
+        a, b, rho = np.exp(u), 6 * _LEVELS[10::20, None], 2 * _LEVELS[20::40] - 1
+        joint = log_pairs(y, 1 + a**2, 1 + b**2, rho * a * b, np) - (a**2 + b**2) / 2
+        return special.logsumexp(joint + np.log1p(-(rho**2))) + u
+
+    bounds = dict.fromkeys(["scale", "other"], constraints.Positive())
+    target = Target(logdensity, constraints=bounds | {"correlation": constraints.Interval(-1, 1)})
+    start = {"scale": 1.0, "other": 1.0, "correlation": 0.0, "effects": jnp.zeros((10, 2))}
+    return Problem(target, start, *_of_scale(log_posterior))
+
+
+def binomial_groups():
+    """Normal effects on the log odds, which small counts hardly pin down."""
+    wins, trials = np.array([1, 4, 2, 0, 6, 3, 2, 5]), 12
+    nodes, weights = special.roots_hermitenorm(60)
+
+    def logdensity(p):
+        x, prior = p["effects"], norm.logpdf(p["mean"], 0, 2) - p["scale"] ** 2 / 2
+        effects = norm.logpdf(x, p["mean"], p["scale"]) + wins * x - trials * jnp.logaddexp(0, x)
+        return prior + effects.sum()
+
+    def log_posterior(u):
+        mean = np.linspace(-6, 4, 101)
+        x = mean[:, None, None] + np.exp(u) * nodes
+        groups = special.logsumexp(wins[:, None] * x - trials * np.logaddexp(0, x), -1, weights)
+        return special.logsumexp(groups.sum(1) - mean**2 / 8) + u - np.exp(2 * u) / 2
+
+    target = Target(logdensity, constraints={"scale": constraints.Positive()})
+    start = {"mean": 0.0, "scale": 1.0, "effects": jnp.zeros(8)}
+    return Problem(target, start, *_of_scale(log_posterior))
 
 
 def double_well():
@@ -212,5 +288,5 @@ def double_well():
 
 
 EASY = correlated_normal, wide_normal, logistic_tails, gammas, dirichlet, skew_normal
-HARD = sparse_gammas, outliers, two_humps, heavy_tails, banana, ring, funnel
-HARD += centred_schools, robust_effects, double_well
+HARD = sparse_gammas, outliers, two_humps, heavy_tails, banana, ring, double_well, funnel
+HARD += centred_schools, robust_effects, lasso, horseshoe, correlated_effects, binomial_groups

@@ -41,12 +41,14 @@ def judge(coordinates: Coordinates, rows: Rows, oracle: Oracle) -> Verdict:
     # A map that leaves a neck as stiff as it was, in logs, keeps half of its gain.
     rates = xp.diagonal(coordinates.exponents[1:])
     depths = xp.sign(rates) * xp.minimum(_NECK, _NECK_EXPONENT / abs(rates))
-    bulk, necks = _stiffness_at(
-        xp.stack([0 * depths, depths]), coordinates, rows._replace(x=z), oracle
-    )
+    places = xp.stack([0 * depths, depths])
+    (_, slopes), (bulk, necks) = _slopes_at(places, coordinates, rows._replace(x=z), oracle)
     stiffness = (plain / scales.sum(1)) ** 2
     unmapped = xp.log1p(stiffness) + 2 * abs(rates * depths)
     gains -= xp.maximum(gains, _COST) * xp.log1p(necks) / unmapped / 2
+    # Where the precision grows faster than the mass falls, the neck outweighs the bulk. The draws
+    # cannot show that, since no chain gets down there without a map.
+    gains += xp.fmax((rates + slopes) * depths - xp.log1p(necks), 0)
 
     basis_cost = math.log1p(z.shape[1] / _BASIS_DOUBLES_COST_AT)
     cost = _COST + basis_cost * (coordinates.kind == ROTATED) - coordinates.relief
@@ -57,8 +59,8 @@ def judge(coordinates: Coordinates, rows: Rows, oracle: Oracle) -> Verdict:
     )
 
 
-def _stiffness_at(places: Any, coordinates: Coordinates, latent: Rows, oracle: Oracle) -> Any:
-    """The variance of each scale's gradient, with that scale put at each row of `places`.
+def _slopes_at(places: Any, coordinates: Coordinates, latent: Rows, oracle: Oracle) -> Any:
+    """The mean and variance of each scale's gradient, with that scale at each row of `places`.
 
     A chain seldom goes down a neck in warm-up, and there a small error in a mean is many widths.
     The scales take turns at the draws.
@@ -73,5 +75,5 @@ def _stiffness_at(places: Any, coordinates: Coordinates, latent: Rows, oracle: O
     found = oracle.gradients(image.vector.reshape(-1, z.shape[1])).reshape(moved.shape)
     slopes = xp.where(own, dot(coordinates.pull_back(moved, image, found), spans.T), 0)
     count = xp.maximum(own.sum(0), 1)
-    slopes = (slopes - slopes.sum(1, keepdims=True) / count) * own
-    return xp.nan_to_num((slopes**2).sum(1) / count, nan=np.inf)
+    means = slopes.sum(1) / count
+    return means, xp.nan_to_num((own * (slopes - means[:, None]) ** 2).sum(1) / count, nan=np.inf)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.adapt.funnels.nudges import nudge, rates
+from jaxmc.adapt.funnels.nudges import nudge
 from jaxmc.adapt.funnels.rows import Oracle, Rows
 from jaxmc.core.dual import library, when
 
@@ -23,7 +23,7 @@ _LEAST_STIFFNESS = 2.5  # a map can at best bring it down to 1, and a smaller ga
 
 
 class Scales(NamedTuple):
-    """Rows that pick out the scales, their `nudges.rates`, and the nudges that showed those."""
+    """Rows that pick out the scales, the rates of their exponents, and the nudges that showed those."""
 
     picks: Any
     rates: Any
@@ -41,15 +41,14 @@ def find_scales(rows: Rows, oracle: Oracle, most: int) -> Scales:
     picks = ((best[:, None] == np.arange(dim)) & picked[:, None]).astype(rows.x.dtype)
 
     def test(_: Scales) -> Scales:
-        nudges = nudge(rows, picks, oracle.gradients)
-        found = rates(rows, picks, nudges)
+        nudges, found = nudge(rows, picks, oracle.gradients)
         # J effects give a sway of J·rate, and add J·rate²/2 to the stiffness.
         added = xp.where(picked, sways[best] * abs(found) / 2, 0)
         strongest = (added == added.max()) & (added > _WORTH_A_FIT)
         true = strongest | ((added > _WORTH_ADDING) & (added.max() > _WORTH_A_LARGE_FIT))
         return Scales(picks * true[:, None], xp.where(true, found, 0), nudges)
 
-    idle = None if xp is np else nudge(rows, 0 * picks, xp.zeros_like)
+    idle = None if xp is np else nudge(rows, 0 * picks, xp.zeros_like)[0]
     return when(picked.any(), test, Scales(0 * picks, 0 * picks[:, 0], idle))
 
 
