@@ -65,7 +65,7 @@ def find_places(
     still = abs(rise(levels, count, dim)) < 1
     # In many dimensions the mass is too noisy to show a plateau, but the distance does.
     far, in_tail = _find_outliers(then, now, history[1], count)
-    stranded = far & ~in_tail & (excess < noise / 2 - _NEGLIGIBLE)
+    stranded = far & ~in_tail & (excess < -_NEGLIGIBLE)
     behind = (excess < -_NEGLIGIBLE - noise) | (negligible & still) | stranded
 
     last, gain = levels[:, -1], abs(levels[:, -1] - levels[:, 0])
@@ -79,7 +79,7 @@ def find_places(
     donors = xp.argsort(xp.where(lags, 2, ~resting & (last < high)), stable=True)
     turns = (xp.cumsum(lags) - 1) % xp.sum(~lags)
     left = lags & resting & still
-    left &= (xp.mean(left) > FEW) | (stranded & (excess > -_NEGLIGIBLE - noise))
+    left &= (xp.mean(left) > FEW) | (stranded & (excess > -noise / 2))
     return xp.where(lags, donors[turns], xp.arange(len(mass))), left
 
 
@@ -92,7 +92,7 @@ def _find_outliers(then: Array, now: Array, gradients: Array, count: Array) -> t
     far, axis = xp.any(distances > _FAR, 1), _highest(distances)
     pulls = xp.take_along_axis(-gradients * xp.sign(now)[:, None], axis[:, None, None], 2)[..., 0]
     pulls = xp.where(xp.arange(pulls.shape[1]) < count, pulls, pulls[:, :1])
-    return far & (xp.mean(far) < FEW), pulls.min(1) > abs(pulls).max(1) / 2
+    return far & (xp.mean(far) < FEW), pulls.min(1) > 0
 
 
 def _weigh(

@@ -44,3 +44,5 @@ class Cause(enum.IntFlag):
     """The draws are constant, not finite, or too few to judge."""
     LOW_BFMI = enum.auto()
     """The energy changes too slowly to explore the tails."""
+    NECK = enum.auto()
+    """The chains reach into a neck that no learned coordinates take out."""

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from jaxmc._compiler import is_concrete
+from jaxmc.core.kernel import find_field
 from jaxmc.diagnostics import Summary, bfmi
-from jaxmc.diagnostics.arrays import AnyArray, namespace
+from jaxmc.diagnostics.arrays import AnyArray, as_float, namespace
 from jaxmc.diagnostics.layout import as_draws
 from jaxmc.diagnostics.precision import ENOUGH_SHORT_CHAINS
 from jaxmc.diagnostics.table import tabulate
@@ -55,6 +56,11 @@ _UNSETTLED = (
 _LOW_BFMI = (
     f"E-BFMI is {{:.2f}}, below {_SMALLEST_BFMI}, so the tails are explored too slowly. "
     "Reparameterise: non-centre a hierarchy, or lighten heavy tails."
+)
+_NECK = (
+    "The target has a neck, in which the log density rises {:.0f} above its median. The chains "
+    "cannot get to its end, so some of its mass is missed. Non-centre the hierarchy: sample "
+    "standardised effects, and multiply them by their scale in the model."
 )
 _EARLIER = (
     "The run was given the status {} by a check that needs more than this result holds, such as "
@@ -127,6 +133,13 @@ def _energy(result: Record) -> Iterator[Doubt]:
         # Among hundreds of chains a few are low by chance.
         value = namespace(energy).quantile(bfmi(energy), 0.1, method="lower")
         yield Doubt(Cause.LOW_BFMI, value < _SMALLEST_BFMI, _LOW_BFMI, (value,))
+    if np.ndim(energy) == 2 and (vectors := find_field(result.state, "vector")):
+        # Under a log-concave law, the energy has a standard deviation of about √d at most. It is a
+        # neck if it falls three of those, and then as far again as if every width were halved.
+        xp, dim = namespace(energy), vectors[0].shape[-1]
+        low, median = xp.quantile(as_float(energy), xp.asarray([0.002, 0.5]))
+        limit = 3 * math.sqrt(dim) + dim * math.log(2)
+        yield Doubt(Cause.NECK, median - low > limit, _NECK, (median - low,))
 
 
 def _name(table: Summary, row: AnyArray) -> str:

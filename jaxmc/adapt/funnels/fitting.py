@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxmc.adapt.funnels import modes, regression
+from jaxmc.adapt.funnels.centring import recentre
 from jaxmc.adapt.funnels.locations import find_locations
 from jaxmc.adapt.funnels.rows import Oracle, Rows
 from jaxmc.adapt.funnels.scales import Scales
@@ -26,7 +27,7 @@ def fit(kind: Any, blank: Coordinates, scales: Scales, rows: Rows, oracle: Oracl
             centres=frame.centres[used],
             exponents=frame.exponents[: len(rates) + 1, : len(rates)],
         )
-    found = regression.fit(frame, rates, rows, nudges)
+    found = recentre(regression.fit(frame, rates, rows, nudges), rows, oracle)
     return _padded(found, roomy) if in_numpy else found
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmc.adapt.funnels.centring import place_scales
 from jaxmc.adapt.funnels.rows import Oracle, Rows
 from jaxmc.core.dual import dot, library
 from jaxmc.mcmc.mechanics.coordinates import ROTATED, Coordinates
@@ -48,7 +49,7 @@ def judge(coordinates: Coordinates, rows: Rows, oracle: Oracle) -> Verdict:
     gains -= xp.maximum(gains, _COST) * xp.log1p(necks) / unmapped / 2
     # Where the precision grows faster than the mass falls, the neck outweighs the bulk. The draws
     # cannot show that, since no chain gets down there without a map.
-    gains += xp.fmax((rates + slopes) * depths - xp.log1p(necks), 0)
+    gains += xp.fmax(rates * depths + xp.minimum(slopes * depths, 0) - xp.log1p(necks), 0)
 
     basis_cost = math.log1p(z.shape[1] / _BASIS_DOUBLES_COST_AT)
     cost = _COST + basis_cost * (coordinates.kind == ROTATED) - coordinates.relief
@@ -63,14 +64,10 @@ def _slopes_at(places: Any, coordinates: Coordinates, latent: Rows, oracle: Orac
     """The mean and variance of each scale's gradient, with that scale at each row of `places`.
 
     A chain seldom goes down a neck in warm-up, and there a small error in a mean is many widths.
-    The scales take turns at the draws.
     """
     xp, z, scales = library(places), latent.x, coordinates.hubs[: coordinates.num_scales]
-    used, spans = scales.sum(1) > 0, xp.where(scales > 0, 1 / scales, 0)
-    turns = xp.cumsum(latent.real)[:, None] % xp.maximum(used.sum(), 1)
-    own = (turns == xp.cumsum(used) - 1) & latent.real[:, None] & used
-    now = dot(z, scales.T) - coordinates.centres[: len(scales)]
-    moved = z + dot(own * (places[:, None] - now), spans)
+    moved, own = place_scales(places, coordinates, latent)
+    spans = xp.where(scales > 0, 1 / scales, 0)
     image = coordinates.apply(moved)
     found = oracle.gradients(image.vector.reshape(-1, z.shape[1])).reshape(moved.shape)
     slopes = xp.where(own, dot(coordinates.pull_back(moved, image, found), spans.T), 0)

@@ -43,7 +43,7 @@ def nudge(rows: Rows, picks: Any, gradients: Callable[[Any], Any]) -> tuple[Nudg
     units = (1 - picks.sum(0)) / rows.size(rows.g)
     rates, scatter = _rates(changes * units, owners)
 
-    def linearised(_: Any) -> tuple[Any, Any]:
+    def linearised(_: Any) -> tuple[Any, Any, Any]:
         """The changes that a normal law of the same centre would give, where that fits better."""
         lift = dot(owners * xp.where(rates != 0, -_LIFT / rates, 0), spreads)
         found = gradients(xp.concatenate([x + lift, (rows.x[parents] + lift)[::2]]))
@@ -55,9 +55,13 @@ def nudge(rows: Rows, picks: Any, gradients: Callable[[Any], Any]) -> tuple[Nudg
         wide *= xp.exp(dot(owners, xp.where(better, _LIFT * wide_rates / rates, 0)))[:, None]
         alike, sizes = (dot(owners.T, dot(xp.sign(wide) * y, units)) for y in (changes, wide))
         factors = dot(owners, xp.where(better, alike / sizes, 0))[:, None]
-        return xp.where(factors > 0, factors * wide, changes), xp.where(better, wide_rates, rates)
+        chosen = xp.where(better, wide_rates, rates), xp.where(better, wide_scatter, scatter)
+        return xp.where(factors > 0, factors * wide, changes), *chosen
 
-    changes, rates = when((scatter > _STEADY * abs(rates)).any(), linearised, (changes, rates))
+    unsteady = (scatter > _STEADY * abs(rates)).any()
+    changes, rates, scatter = when(unsteady, linearised, (changes, rates, scatter))
+    # A term that grows at some draws and shrinks at others, as a correlation's does, is no scale's.
+    rates *= scatter < abs(rates)
     return Nudges(Rows(x, (before + changes) * real[:, None], real), parents, owners), rates
 
 
