@@ -15,7 +15,7 @@ from jaxmc.mcmc.mechanics.coordinates import Coordinates
 
 _DEPTH = 13.0  # in log φ, where a width is about a thousandth of its usual size
 _NUM_PAIRS, _MOST_TRIALS = 64, 8
-_SLIGHT = 0.1  # a share of a precision, which noise in the regression may explain
+_SLIGHT = 0.1  # as a share of a precision, so little that noise in the regression may explain it
 _MEANS = np.s_[1:, 0]  # the shifts that are all that is left of a mean, far down a neck
 
 
@@ -66,7 +66,7 @@ def recentre(coordinates: Coordinates, rows: Rows, oracle: Oracle) -> Coordinate
     search = _Search(first, xp.full_like(rates, np.inf), first, weights, _MOST_TRIALS)
     search = iterate(lambda search: search.left > 0, newton, search)
     # A coordinate that hardly narrows in a neck is no effect of that scale, and would block it.
-    inert = (weights < _SLIGHT) & (search.curvatures * weights < np.exp(-_DEPTH).item() / _SLIGHT)
+    inert = (weights < _SLIGHT) & (search.curvatures < _SLIGHT)
     return _without(with_means(search.best), inert)
 
 
