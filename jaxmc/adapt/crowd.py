@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._compiler import noise
-from jaxmc.adapt import approach, forgetting, stragglers, tuner
+from jaxmc.adapt import approach, stopping, stragglers, tuner
 from jaxmc.adapt.metric_fit import squared_lengths
 from jaxmc.adapt.rules.normality import NEAR_NORMAL
 from jaxmc.adapt.rules.rule import Footprint, Tuner, Window
@@ -128,7 +128,8 @@ class Crowd(Warmup):
         pooled = tuner.pool(self.plan, shared.kernel, tuners, footprint, window)
         rank = xp.where(is_last, shared.metric_rank, pooled.metric_rank)
 
-        forgot, stayed = forgetting.judge(tuners.member.anchor, states.vector)
+        span = tuners.member.anchor, states.vector
+        forgot, stayed = stopping.judge(history, count, self.dim, span)
         steady = (pooled.change < _STEADY) & ~remapped & (xp.mean(moved) < 2 * stragglers.FEW)
         # Where chains take a good part of the warm-up to forget, as in a neck, there are slower
         # places still, which none has reached yet. A normal law has none.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.adapt import rules, tuner
+from jaxmc.adapt import rules, stopping, tuner
 from jaxmc.adapt.plan import Plan
 from jaxmc.adapt.rules.rule import UPHEAVAL, Rule, Tuner, Window
 from jaxmc.adapt.schedule import DONE, GROWING, LAST
@@ -21,7 +21,7 @@ from jaxmc.core.pytree import take, zeros_like
 from jaxmc.mcmc.mechanics.coordinates import coordinates_of, warped
 
 _WINDOW, _LAST_WINDOW = 15, 10  # in steps of NUTS
-_MOST_WINDOWS = 6  # another follows for as long as the settings change out of all recognition
+_MOST_WINDOWS = 6  # what is unsettled then, warns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,12 +68,19 @@ class Retuning(Warmup):
         )
 
         fixed, windows = now.budget > 0, now.windows + 1
-        again = ~fixed & (pooled.change > UPHEAVAL) & (windows < _MOST_WINDOWS)
+        forgot, stayed = stopping.judge(history, count, self.dim)
+        settled = xp.where(is_last, now.settled, ~(pooled.change > UPHEAVAL) & forgot & stayed)
+        again = ~fixed & ~settled & (windows < _MOST_WINDOWS)
         last = xp.where(fixed, now.budget // 3, round(self.pace * _LAST_WINDOW))
         phase = xp.where(is_last | (last == 0), DONE, xp.where(again, GROWING, LAST))
-        length = xp.where(phase == DONE, 0, xp.where(again, now.length, last))
+        longer = now.length + xp.where(forgot, 0, now.length // 2)
+        length = xp.where(phase == DONE, 0, xp.where(again, longer, last))
         following = now.replace(
-            phase=phase, start=now.start + now.length, length=length, windows=windows
+            phase=phase,
+            start=now.start + now.length,
+            length=length,
+            settled=settled,
+            windows=windows,
         )
         kernel, fresh = self.restart(pooled, following, chains.tuner)
         shared = shared.replace(kernel=warped(kernel, coordinates), schedule=following)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.adapt import anchoring, metric_fit, rules, schedule, stragglers, survey, tuner
+from jaxmc.adapt import anchoring, metric_fit, rules, schedule, stopping, stragglers, survey, tuner
 from jaxmc.adapt.funnels.choice import FEWEST_ROWS, choose
 from jaxmc.adapt.funnels.rows import Oracle, Rows
 from jaxmc.adapt.plan import Plan, pace_of
@@ -26,8 +26,6 @@ from jaxmc.mcmc.mechanics.coordinates import UNCHANGED, Coordinates
 
 _SETTLED = 0.35  # the largest change of a log scale, from one window to the next
 _PRECISE = 0.2  # the noise in a log scale
-_AT_REST, _LEVEL = 3.0, 1.0  # in the units of `stragglers.rise`: plain climbing, and any sign of it
-_MOST_CHAINS = 0.95  # among hundreds, a few always seem to climb
 _LEAST_MISFIT = 0.5  # summed over the coordinates. A funnel that is worth a map adds more than 1.
 _WARINESS = 2  # a misfit is underrated by the few draws that it was fitted to
 _SHORTEST, _SHORTEST_UNSURVEYED = 45, 70  # steps: three or four windows, of which two must agree
@@ -256,13 +254,13 @@ class Warmup:
         window = Window(count, is_survey, fits_metric, now.phase == schedule.LAST, stride)
         pooled = tuner.pool(self.plan, shared.kernel, tuners, history.footprint, window)
 
-        rise = stragglers.rise(history.logdensity, count, self.dim)
-        at_rest, restarted = xp.where(is_survey, converged, rise < _AT_REST), shared.restarted
-        settled = growing & ~remapped & (pooled.change < _SETTLED)
-        settled &= (xp.mean(at_rest) > _MOST_CHAINS) & (xp.abs(xp.mean(rise)) < _LEVEL)
+        forgot, stayed = stopping.judge(history, count, self.dim)
+        settled = growing & ~remapped & (pooled.change < _SETTLED) & forgot & stayed
+        restarted = shared.restarted
         if self.climbs:
             draws, gradients = history.footprint.vector, history.footprint.gradient
-            movable = xp.where(is_survey, converged, growing & (rise < _LEVEL))
+            rise = stragglers.rise(history.logdensity, count, self.dim)
+            movable = xp.where(is_survey, converged, growing & (rise < stopping.LEVEL))
             everyone = xp.arange(self.num_chains)
             donors = when(
                 ~window.is_last,

@@ -58,8 +58,8 @@ _LOW_BFMI = (
     "Reparameterise: non-centre a hierarchy, or lighten heavy tails."
 )
 _NECK = (
-    "The target has a neck, in which the log density rises {:.0f} above its median. The chains "
-    "cannot get to its end, so some of its mass is missed. Non-centre the hierarchy: sample "
+    "The target has a neck or a spike, in which the log density rises {:.0f} above its median. The "
+    "chains cannot get to its end, so some of its mass is missed. If it is a hierarchy's, sample "
     "standardised effects, and multiply them by their scale in the model."
 )
 _EARLIER = (
@@ -134,11 +134,11 @@ def _energy(result: Record) -> Iterator[Doubt]:
         value = namespace(energy).quantile(bfmi(energy), 0.1, method="lower")
         yield Doubt(Cause.LOW_BFMI, value < _SMALLEST_BFMI, _LOW_BFMI, (value,))
     if np.ndim(energy) == 2 and (vectors := find_field(result.state, "vector")):
-        # Under a log-concave law, the energy has a standard deviation of about √d at most. It is a
-        # neck if it falls three of those, and then as far again as if every width were halved.
+        # The energy of most laws rises further than it falls, and falls by a few √d at most. It
+        # shows a neck if it falls further, by as much as if every width were halved.
         xp, dim = namespace(energy), vectors[0].shape[-1]
-        low, median = xp.quantile(as_float(energy), xp.asarray([0.002, 0.5]))
-        limit = 3 * math.sqrt(dim) + dim * math.log(2)
+        low, median, high = xp.quantile(as_float(energy), xp.asarray([0.002, 0.5, 0.998]))
+        limit = xp.maximum(2 * math.sqrt(dim) + dim * math.log(2), high - median)
         yield Doubt(Cause.NECK, median - low > limit, _NECK, (median - low,))
 
 

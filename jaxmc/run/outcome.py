@@ -52,12 +52,14 @@ def assemble(job: Job, outcome: Outcome) -> Result:
     """The result, whose status `verdict.judge` has yet to complete."""
     options, counts, shared = job.options, outcome.counts, outcome.shared
     xp: Any = np if is_concrete(outcome.counts, outcome.status) else jnp
+    settled = shared.schedule.settled | (shared.schedule.budget > 0) if shared else np.True_
     if job.earlier is not None:
         report, num_superchains = job.earlier.warmup, job.earlier.num_superchains
+        report = report.replace(settled=settled) if shared else report
     else:
         report = WarmupReport(
             num_steps=(shared.schedule.start if shared else np.int32(0)) + job.lengths.burn_in,
-            settled=shared.schedule.settled | (shared.schedule.budget > 0) if shared else np.True_,
+            settled=settled,
             restarted=shared.restarted if shared else np.zeros(options.num_chains, bool),
             metric_rank=shared.metric_rank if shared else np.int32(0),
             num_gradients=xp.sum(xp.asarray(outcome.work, np.float32)),

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
+from benchmarks import exact_targets
 from jaxmc import mcmc
 from tests.run.targets import AWKWARD_MOMENTS, KEY, assert_mean, gaussian, shape
 
@@ -77,8 +78,10 @@ def test_a_tenth_of_the_chains_far_up_a_wall_stall_nobody():
     assert result.warmup.num_gradients < 300 * NUM_CHAINS
 
 
-def humps(x):
-    return jnp.logaddexp(np.log(0.7) + gaussian(x, 1.0), np.log(0.3) + gaussian(x - 2.8, 1.0))
+def humps(x, share=0.3):
+    return jnp.logaddexp(
+        jnp.log1p(-share) + gaussian(x, 1.0), jnp.log(share) + gaussian(x - 2.8, 1.0)
+    )
 
 
 def test_warm_up_goes_on_until_a_slow_mode_is_within_the_error_of_its_chains():
@@ -134,3 +137,31 @@ def test_a_chain_far_out_in_a_tail_is_not_taken_for_a_mode():
     result = run(lambda x: jnp.sum(x - jnp.exp(x)), far)
     assert result.warnings == ()
     assert_mean(result, jnp.exp, 1.0)
+
+
+@pytest.mark.parametrize("build", [exact_targets.robust_effects, exact_targets.correlated_effects])
+def test_the_neck_of_effects_that_are_not_independent_normals_gets_its_mass(build):
+    target, start, f, truth = build()
+    result = run(target, start, per_chain=False)
+    assert result.warnings == ()
+    assert_mean(result, f, np.array(truth))
+
+
+def test_a_neck_that_no_map_takes_out_is_named():
+    target, start, _, _ = exact_targets.lasso()
+    result = run(target, start, per_chain=False)
+    assert result.causes & jaxmc.Cause.NECK and "standardised effects" in "".join(result.warnings)
+
+
+def test_retuned_chains_wait_until_the_modes_have_their_new_shares():
+    def target(share):
+        return jaxmc.Target(humps, share)
+
+    def error(**options):
+        result = jaxmc.sample(jax.random.key(1), target(0.5), first, num_draws=8, **options)
+        estimate = result.estimate(lambda x: x[0])
+        return abs(estimate.value - 0.5 * 2.8) / estimate.stderr
+
+    first = run(target(0.02), np.zeros(3), per_chain=False)
+    with warnings.catch_warnings(action="ignore"):
+        assert error(retune=True) < 4 < error(retune=True, num_warmup=6)

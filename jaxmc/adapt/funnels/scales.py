@@ -23,7 +23,7 @@ _LEAST_STIFFNESS = 2.5  # a map can at best bring it down to 1, and a smaller ga
 
 
 class Scales(NamedTuple):
-    """Rows that pick out the scales, the rates of their exponents, and the nudges that showed those."""
+    """Rows that pick out the scales, their rates, and the nudges that showed those."""
 
     picks: Any
     rates: Any
