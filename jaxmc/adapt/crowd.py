@@ -14,9 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._compiler import noise
-from jaxmc.adapt import approach, stopping, stragglers, tuner
+from jaxmc.adapt import approach, rules, stopping, stragglers, tuner
 from jaxmc.adapt.metric_fit import squared_lengths
-from jaxmc.adapt.rules.normality import NEAR_NORMAL
 from jaxmc.adapt.rules.rule import Footprint, Tuner, Window
 from jaxmc.adapt.schedule import DONE, GROWING, LAST, MANY_CHAINS, SURVEY, Schedule
 from jaxmc.adapt.warmup import Row, Shared, Warmup
@@ -132,20 +131,22 @@ class Crowd(Warmup):
         forgot, stayed = stopping.judge(history, count, self.dim, span)
         steady = (pooled.change < _STEADY) & ~remapped & (xp.mean(moved) < 2 * stragglers.FEW)
         # Where chains take a good part of the warm-up to forget, as in a neck, there are slower
-        # places still, which none has reached yet. A normal law has none.
+        # places still, which none has reached yet.
         elapsed = now.start + now.length
         brief = _MEMORIES * (elapsed - member.since[0]) <= elapsed
-        brief |= pooled.unexplained < NEAR_NORMAL
         settled = steady & xp.where(nearing, resting, forgot & stayed & brief)
         following = self._advance(now, settled, xp.mean(chains.work.astype(xp.float32)))
 
         kernel, fresh = self.restart(pooled, following, tuners.replace(member=None))
-        if fresh.averaging is not None:  # long strides would scatter so short a search
-            fresh = fresh.replace(averaging=fresh.averaging.refined())
+        since = xp.where(nearing | forgot, elapsed, member.since).astype(np.int32)
+        if fresh.averaging is not None:
+            # Large moves would scatter so short a search. And a chain that adapts its step to
+            # where it is has a slightly wrong law, so in the end all take the same step.
+            frozen = (since[0] > 0) & steady & (rules.STEP_SIZE in self.plan)
+            fresh = fresh.replace(averaging=fresh.averaging.refined(frozen))
         # As far as the metric has changed, it has taken over what the strides had learned.
         room = xp.log(approach.STRIDE / xp.median(tuners.member.stride))
         strides = tuners.member.stride * xp.exp(xp.clip(room, -pooled.change, pooled.change))
-        since = xp.where(nearing | forgot, elapsed, member.since).astype(np.int32)
         anchors = xp.where(nearing | forgot, states.vector, tuners.member.anchor)
         fresh = fresh.replace(member=Member(strides, anchors, states.logdensity, since))
         return Shared(kernel, following, restarted, rank), states, fresh

@@ -13,6 +13,7 @@ _LOG_RANGE = {4: 40.0, 8: 200.0}  # by the bytes of a float
 # 1/γ. The customary 20 finds a step quickly, but swings so widely that its average is too small.
 _COARSE_GAIN, _FINE_GAIN = 20.0, 5.0
 _NOISE_BETWEEN_CHAINS = 0.3
+_REJECTION_POWER = 2.5  # the rate of rejection goes about as this power of a step size
 
 
 class DualAveraging(Struct):
@@ -36,8 +37,9 @@ class DualAveraging(Struct):
         gain = zero + xp.where(coarse, _COARSE_GAIN, _FINE_GAIN)
         return DualAveraging(step_size, log_step, log_step, zero, zero, gain, zero + misfit)
 
-    def refined(self) -> "DualAveraging":
-        return self.replace(gain=library(self.gain).minimum(self.gain, _FINE_GAIN))
+    def refined(self, frozen: Any) -> "DualAveraging":
+        """With small moves or, if `frozen`, with none: it then only adds up the acceptance rate."""
+        return self.replace(gain=library(self.gain).minimum(self.gain, _FINE_GAIN) * ~frozen)
 
     def update(self, acceptance: Array, goal: Any, longest: Any = None) -> "DualAveraging":
         shortfall = goal - jnp.where(jnp.isnan(acceptance), 0, acceptance)
@@ -61,3 +63,10 @@ def pool_step_size(chains: DualAveraging) -> Array:
     xp = library(chains.log_average)
     excess_spread = xp.maximum(xp.std(chains.log_average) - _NOISE_BETWEEN_CHAINS, 0)
     return xp.exp(xp.mean(chains.log_average) - excess_spread)
+
+
+def correction(chains: DualAveraging, goal: float) -> Array:
+    """The factor on a step size that was frozen, from the acceptance rate of all the chains."""
+    xp = library(chains.error)
+    excess = xp.mean(chains.error / xp.maximum(chains.count, 1)) / (1 - goal)
+    return xp.where(chains.gain.max() > 0, 1, xp.maximum(1 + excess, 0.25) ** (-1 / _REJECTION_POWER))

@@ -21,6 +21,9 @@ from jaxmc.diagnostics.tails import allow_for_tail
 # With fewer draws, Geyer's sum over a half chain has no term, and ignores the data.
 MIN_DRAWS = 10
 ENOUGH_SHORT_CHAINS = 32  # their means then give an ESS to within a quarter
+# The means of so many chains give an error to within 6%. Geyer's sum is no better than that, and
+# on chains of a few dozen draws it falls short by a tenth.
+_PLENTY_OF_CHAINS = 128
 
 
 @entry_point
@@ -43,7 +46,7 @@ def ess(
     Returns:
         A pytree shaped like one draw. It is NaN for a constant or non-finite parameter, and for
         chains of fewer than 10 draws, unless there are 32 or more: the spread of their means then
-        gives it.
+        gives it. From 128 chains on, that always gives the kind "mean".
 
     Examples:
         >>> noise = np.random.default_rng(0).normal(size=(4, 1000))
@@ -80,9 +83,9 @@ def mcse(draws: Any, *, walkers: bool = False) -> PyTree:
 def mean_estimate(draws: Any, *, walkers: bool = False) -> Estimate:
     """The mean of the draws, with an error that allows for autocorrelation.
 
-    The error is `mcse`. Chains of fewer than 10 draws are too short for that, so it then comes
-    from the spread of the chain means, and `dof` is set. If the draws have a heavy tail, the error
-    is widened to cover the part of the mean that the run may not have reached.
+    The error is `mcse`. With fewer than 10 draws, or with 128 chains or more, it comes from the
+    spread of the chain means, and `dof` is set. If the draws have a heavy tail, the error is
+    widened to cover the part of the mean that the run may not have reached.
 
     Args:
         draws: A `Result`, or an array or pytree with the leading axes (chain, draw).
@@ -152,14 +155,14 @@ def mean_and_error(block: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
 
 
 def mean_and_any_error(block: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """As `mean_and_error`, but from the chains' means if they are too short for that."""
+    """As `mean_and_error`, but from the chains' means if those serve better."""
     if _are_replicates(*block.shape[1:3]):
         return replicate_error(block, block.mean(axis=(2, 3)))
     return mean_and_error(block)
 
 
 def _are_replicates(num_chains: int, num_draws: int) -> bool:
-    return num_draws < MIN_DRAWS and num_chains > 1
+    return num_chains >= (2 if num_draws < MIN_DRAWS else _PLENTY_OF_CHAINS)
 
 
 def replicate_error(block: AnyArray, means: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -182,6 +185,8 @@ def ess_method(block: AnyArray) -> tuple[AnyArray, Callable[[AnyArray], AnyArray
 
 
 def mean_ess(block: AnyArray) -> AnyArray:
+    if block.shape[1] >= _PLENTY_OF_CHAINS:
+        return replicate_error(block, block.mean(axis=(2, 3)))[2]
     pieces, measure = ess_method(block)
     return measure(pieces)
 

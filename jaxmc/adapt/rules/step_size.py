@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.adapt.dual_averaging import DualAveraging, pool_step_size
+from jaxmc.adapt.dual_averaging import DualAveraging, correction, pool_step_size
 from jaxmc.adapt.rules.rule import Gathered, Pooled, Rule, Tuner, Window, is_unset
 from jaxmc.core.dual import library
 from jaxmc.core.kernel import find_field
@@ -48,7 +48,7 @@ class StepSize(Rule):
 
     def pool(self, pooled: Pooled, gathered: Gathered, window: Window) -> Pooled:
         kernel, searches = gathered.kernel, gathered.tuners.averaging
-        step = found = pool_step_size(searches)
+        step = found = pool_step_size(searches) * correction(searches, kernel.tuning().acceptance)
         if pooled.metric_rank is not None:
             guess = whitened_step(kernel, gathered.history.vector[0, 0])
             step = library(step).where(pooled.upheaval, guess, step)
