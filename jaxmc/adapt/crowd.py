@@ -158,7 +158,10 @@ class Crowd(Warmup):
         room = now.budget - start
         spent = (windows >= _MOST_WINDOWS) | (gradients > _MOST_GRADIENTS)
         enough = xp.where(fixed, room < 2 * shortest, ~nearing & (settled | spent))
-        phase = xp.where(now.phase == LAST, DONE, xp.where(enough, LAST, GROWING))
+        # The last window is the first to run the final kernel, so it is repeated until it agrees.
+        confirmed = fixed | settled | spent
+        phase = xp.where(enough, LAST, GROWING)
+        phase = xp.where(now.phase == LAST, xp.where(confirmed, DONE, LAST), phase)
         phase = xp.where(nearing & ~settled & (windows < _MOST_APPROACHES), SURVEY, phase)
         # The windows grow, since each pooling costs time.
         length = xp.maximum(shortest, xp.minimum(start // 8, xp.where(fixed, room // 2, start)))
@@ -167,7 +170,7 @@ class Crowd(Warmup):
             phase=phase,
             start=start,
             length=xp.where((phase == GROWING) | (phase == LAST), length, 0),
-            settled=xp.where(now.phase == GROWING, settled, now.settled),
+            settled=settled & ~nearing,
             windows=xp.where(phase == now.phase, windows, 0),
         )
 

@@ -69,4 +69,6 @@ def correction(chains: DualAveraging, goal: float) -> Array:
     """The factor on a step size that was frozen, from the acceptance rate of all the chains."""
     xp = library(chains.error)
     excess = xp.mean(chains.error / xp.maximum(chains.count, 1)) / (1 - goal)
-    return xp.where(chains.gain.max() > 0, 1, xp.maximum(1 + excess, 0.25) ** (-1 / _REJECTION_POWER))
+    return xp.where(
+        chains.gain.max() > 0, 1, xp.maximum(1 + excess, 0.25) ** (-1 / _REJECTION_POWER)
+    )

@@ -16,7 +16,7 @@ from jaxmc.core.dual import library
 
 _AT_REST, LEVEL = 3.0, 1.0  # in the units of `stragglers.rise`: plain climbing, and any sign of it
 _MOST_CHAINS = 0.95  # among hundreds, a few always seem to climb
-_FALSE_ALARM = 0.1  # of each of the two tests. It costs only one more window.
+_FALSE_ALARM = 0.05  # of each of the two tests. It costs only one more window.
 _FURTHEST = 4.0  # or 27 mean deviations
 
 

@@ -21,7 +21,7 @@ def verdicts(num_chains, dim, memory=0.0, shift=0.0, climb=0.0):
 
 @pytest.mark.parametrize(("num_chains", "dim"), [(32, 1000), (128, 1000), (256, 10), (2048, 1)])
 def test_settled_chains_seldom_wait_in_any_dimension(num_chains, dim):
-    assert min(verdicts(num_chains, dim)) > 75  # 90 are expected, with a standard error of 3
+    assert min(verdicts(num_chains, dim)) > 85  # 95 are expected, with a standard error of 2
 
 
 def test_the_tests_sharpen_with_the_number_of_chains():

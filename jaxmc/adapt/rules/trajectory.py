@@ -24,6 +24,9 @@ _MOST_STEPS = 500  # the mean, so that the longest is about what NUTS allows
 # On a Gaussian, d log C / d log T has slope −3.6 in log T at the optimum.
 _NEWTON_STEP = 1 / 3.6
 _STEEPEST = 2  # the slope on a straight flight. A larger one is noise.
+# We climb C/√T. Where chains diffuse, C alone grows without end. C/T, the gain for each gradient,
+# would leave the draws of short chains too alike.
+_PRICE = 0.5
 
 
 class Chees(Struct):
@@ -67,7 +70,7 @@ class Trajectory(Rule):
         xp = library(window.num_rows)
         sums, draws = gathered.tuners.chees, gathered.history.vector
         elasticity = xp.nan_to_num(xp.sum(sums.slope) / xp.sum(sums.criterion))
-        growth = _NEWTON_STEP * xp.clip(elasticity, -_STEEPEST, _STEEPEST)
+        growth = _NEWTON_STEP * (xp.clip(elasticity, -_STEEPEST, _STEEPEST) - _PRICE)
         began, found, following = pooled.steps
         time = gathered.kernel.num_steps * xp.sqrt(found * began) * xp.exp(growth)
         time = xp.where(pooled.upheaval, _first_time(gathered.kernel, draws[0, 0]), time)
