@@ -97,7 +97,7 @@ class Crowd(Warmup):
 
     def may_remap(self, now: Schedule, misfit: Any, mapped: Any) -> Any:
         due = self.is_bent(misfit) & self.is_milestone(now)
-        return (now.phase == GROWING) & (mapped | due)
+        return ((now.phase == GROWING) & (mapped | due)) | ((now.phase == LAST) & mapped)
 
     def end_window(
         self, shared: Shared, chains: Any, history: Row, remapped: Any

@@ -198,15 +198,15 @@ class Warmup:
     ) -> tuple[Coordinates, Row, Any]:
         """After a window: the next map, the history under it, and if it is new.
 
-        The arrays may be NumPy's or traced. `gradients` evaluates the target at rows of vectors,
-        and the chains have `spent` so many already.
+        In the last window the map stays as it is. The arrays may be NumPy's or traced. `gradients`
+        evaluates the target at rows of vectors, and the chains have `spent` so many already.
         """
         dtype, xp = history.footprint.vector.dtype, library(history.logdensity)
         x, g = self._rows(history)
         real = np.tile(np.arange(self.num_rows), self.num_chains) < now.length
         rows = Rows(x, g, real).only(xp.isfinite(x + g).all(1))
         new, changed = when(
-            rows.count >= FEWEST_ROWS,
+            (rows.count >= FEWEST_ROWS) & (now.phase == schedule.GROWING),
             lambda _: choose(old, rows, Oracle(gradients, dtype, spent), self.is_milestone(now)),
             (old, np.False_),
         )
