@@ -5,7 +5,8 @@
 A round is one evaluation of the target for all chains together, whether or not `vmap` masks it. It
 is what decides the time on an accelerator. The chains are right once b², the largest squared bias
 of a second moment over its variance, is below 0.01 at their latest positions. A peer is looked at
-after every iteration, and jaxmc after every window of its warm-up and every draw.
+after every iteration. jaxmc is looked at after every other gradient until its kernel takes over, and
+then after every window of its warm-up and every draw.
 """
 
 import argparse
@@ -57,14 +58,20 @@ def squared_bias(columns, reference):
 
 def run_ours(posterior, reference, starts):
     import jaxmc
+    from jaxmc.adapt.schedule import SURVEY
     from jaxmc.run.driver import Run
 
     def look(rounds, positions):
         seen.append((int(rounds), squared_bias(jax.vmap(posterior.columns)(positions), reference)))
 
     def end_window(run, original=Run._end_window):
-        positions = run.snapshot()[1].chains.state.position
-        look(density.rounds, positions)
+        shared, block = run.snapshot()
+        if shared.schedule.phase == SURVEY:  # whose rows are evenly spaced in gradients
+            rows = block.history.footprint.vector.swapaxes(0, 1)
+            spacing = run.programs.loop.warmup.approach_cost // len(rows)
+            for back, positions in reversed(list(enumerate(rows[::-1]))):
+                look(density.rounds - back * spacing, positions)
+        look(density.rounds, block.chains.state.position)
         original(run)
 
     seen, density = [], Counted(posterior.logdensity)
@@ -81,7 +88,7 @@ def run_ours(posterior, reference, starts):
     for draw, spent in enumerate(np.cumsum(costs)):
         look(warmup + spent, result.draws[:, draw])
     rounds = next((count for count, bias in seen if bias < LARGEST_BIAS), None)
-    return {"rounds": rounds, "warm-up": warmup, "bias": seen[-1][1], "status": str(result.status)}
+    return {"rounds": rounds, "warm-up": warmup, "bias": seen[-1][1], "causes": result.causes.name}
 
 
 def run_peer(name, posterior, reference, starts):
@@ -129,9 +136,9 @@ def report(results):
     rows = []
     for name, runs in results.items():
         ours = runs["jaxmc"]
-        own = ours["warm-up"], f"{ours['bias']:.4f}", ours["status"]
+        own = ours["warm-up"], f"{ours['bias']:.4f}", ours["causes"] or ""
         rows.append([name, *(cell(runs[sampler]) for sampler in ("jaxmc", *PEERS)), *own])
-    print_table(["Rounds", "jaxmc", *PEERS, "jaxmc's warm-up", "Its last b²", "Its status"], rows)
+    print_table(["Rounds", "jaxmc", *PEERS, "jaxmc's warm-up", "Its last b²", "Its warnings"], rows)
 
 
 def main():
