@@ -31,7 +31,8 @@ def rough_rhats(draws: PyTree, walkers: bool = False) -> PyTree:
 
     def rhat(leaf: AnyArray) -> AnyArray:
         xp, stride = namespace(leaf), max(1, leaf.shape[1] // ROUGH_DRAWS)
-        series = as_float(xp.asarray(leaf)[:_ROUGH_CHAINS, ::stride].real)
+        num_chains = _ROUGH_CHAINS * max(1, ROUGH_DRAWS // max(leaf.shape[1], 1))
+        series = as_float(xp.asarray(leaf)[:num_chains, ::stride].real)
         series = series.mean(2) if walkers else series
         if series.shape[1] < _FEWEST_DRAWS:
             return np.zeros(series.shape[2:])
