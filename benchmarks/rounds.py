@@ -5,8 +5,8 @@
 A round is one evaluation of the target for all chains together, whether or not `vmap` masks it. It
 is what decides the time on an accelerator. The chains are right once b², the largest squared bias
 of a second moment over its variance, is below 0.01 at their latest positions. A peer is looked at
-after every iteration. jaxmc is looked at after every other gradient until its kernel takes over, and
-then after every window of its warm-up and every draw.
+after every iteration. jaxmc is looked at after every other gradient until its kernel takes over,
+and then after every window of its warm-up and every draw.
 """
 
 import argparse
