@@ -30,7 +30,7 @@ def test_awkward_scales_are_learned_in_few_rounds(name, f, truth):
     result = run(shape(name))
     assert result.warnings == ()
     assert_mean(result, f, truth)
-    assert result.warmup.num_gradients < 500 * NUM_CHAINS
+    assert result.warmup.num_gradients < 300 * NUM_CHAINS
 
 
 def test_equal_modes_keep_their_chains_and_are_reported():
