@@ -138,7 +138,8 @@ class Crowd(Warmup):
         following = self._advance(now, settled, xp.mean(chains.work.astype(xp.float32)))
 
         kernel, fresh = self.restart(pooled, following, tuners.replace(member=None))
-        since = xp.where(nearing | forgot, elapsed, member.since).astype(np.int32)
+        begins_span = nearing | forgot
+        since = xp.where(begins_span, elapsed, member.since).astype(np.int32)
         if fresh.averaging is not None:
             # Large moves would scatter so short a search. And a chain that adapts its step to
             # where it is has a slightly wrong law, so in the end all take the same step.
@@ -147,7 +148,7 @@ class Crowd(Warmup):
         # As far as the metric has changed, it has taken over what the strides had learned.
         room = xp.log(approach.STRIDE / xp.median(tuners.member.stride))
         strides = tuners.member.stride * xp.exp(xp.clip(room, -pooled.change, pooled.change))
-        anchors = xp.where(nearing | forgot, states.vector, tuners.member.anchor)
+        anchors = xp.where(begins_span, states.vector, tuners.member.anchor)
         fresh = fresh.replace(member=Member(strides, anchors, states.logdensity, since))
         return Shared(kernel, following, restarted, rank), states, fresh
 

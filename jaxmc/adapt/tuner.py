@@ -21,7 +21,6 @@ class Retuned(NamedTuple):
     noise: Array
     metric_rank: Array
     misfit: Any  # of the root's metric
-    unexplained: Any  # likewise
 
 
 def fill(plan: Plan, kernel: Any, state: Any) -> Any:
@@ -82,7 +81,7 @@ def pool(plan: Plan, kernel: Any, tuners: Tuner, history: Footprint, window: Win
         rank = xp.maximum(rank, part.metric_rank.max())
     going_on = whole(pooled, [part.going_on for part in parts])
     ending = whole(settled, [part.ending for part in parts])
-    return Retuned(going_on, ending, change, noise, rank, pooled.misfit, pooled.unexplained)
+    return Retuned(going_on, ending, change, noise, rank, pooled.misfit)
 
 
 def _with_parts(kernel: Any, parts: tuple[Any, ...]) -> Any:

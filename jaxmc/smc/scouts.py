@@ -30,7 +30,6 @@ def scout(
     They start from some of the particles, and if `circles` from the bumps on circles through them.
     The number of those and the length of a climb are in proportion to `effort`.
 
-
     A scout steps along the difference of two of its neighbours, which follows the shape of its
     own mode. Its stride grows after a success and shrinks after a failure, so that one step in
     five succeeds and the distance to the peak falls geometrically.

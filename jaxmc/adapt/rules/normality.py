@@ -13,7 +13,7 @@ from jaxmc.adapt.rules.rule import Gathered, Pooled, Rule, Window, follows_tunin
 from jaxmc.core.dual import library
 from jaxmc.mcmc.nuts import LONG_STEP
 
-NEAR_NORMAL = 0.08  # the share of the gradient's variance that a normal law may leave unexplained
+_NEAR = 0.08  # the share of the gradient's variance that a normal law may leave unexplained
 # Seven such steps make a little over half a period. Longer ones overshoot, until three suffice.
 _SEVENTH = 0.53
 
@@ -29,9 +29,7 @@ class Normality(Rule):
 
     def pool(self, pooled: Pooled, gathered: Gathered, window: Window) -> Pooled:
         xp, step = library(window.num_rows), pooled.kernel.step_size
-        near = xp.where(
-            window.fits_metric, pooled.unexplained < NEAR_NORMAL, gathered.kernel.near_normal
-        )
+        near = xp.where(window.fits_metric, pooled.unexplained < _NEAR, gathered.kernel.near_normal)
         overshoots = window.is_last & near & (step > _SEVENTH) & (step < LONG_STEP)
         return pooled.set(near_normal=near, step_size=xp.where(overshoots, _SEVENTH, step))
 
@@ -50,5 +48,5 @@ class LocalSteps(Rule):
     def pool(self, pooled: Pooled, gathered: Gathered, window: Window) -> Pooled:
         xp, before = library(window.num_rows), gathered.kernel.local_steps
         return pooled.set(
-            local_steps=xp.where(window.fits_metric, pooled.unexplained > NEAR_NORMAL, before)
+            local_steps=xp.where(window.fits_metric, pooled.unexplained > _NEAR, before)
         )
