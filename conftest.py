@@ -44,7 +44,8 @@ SLOW = {
         "core": "devices",
         "diff": "blind_spots chains heavy_tails meetings transport",
         "interop": "checking fitting modules pymc",
-        "run": "accelerator crowds devices floats funnels hard_targets lanes minibatch retune",
+        "run": "accelerator batching devices floats funnels hard_targets machine many_chains "
+        "minibatch retune",
         "smc": "nested",
         "storage": "checkpoint",
         "tests": "consumers lowering",

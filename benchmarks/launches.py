@@ -30,8 +30,10 @@ from benchmarks import posteriors
 from benchmarks.tables import print_table
 from jaxmc import mcmc
 from jaxmc.core.devices import full_precision
-from jaxmc.run import blocked, chains, job, lanes, programs
+from jaxmc.mcmc.bases import transformed
+from jaxmc.run import batching, blocked, job, programs
 from jaxmc.run.forms import forms_of
+from jaxmc.run.sampler import Sampler
 
 KEY, NUM_CHAINS = jax.random.key(0), 1024
 H100 = {
@@ -119,18 +121,18 @@ def drawing(logdensity, start, kernel):
     options, inputs, *_ = job.make_job(
         KEY, logdensity, start, kernel, num_chains=NUM_CHAINS, num_warmup=0
     )
-    loop = chains.Loop(options, inputs, NUM_CHAINS, on_cpu=False)
-    block, _ = jax.eval_shape(loop.begin, inputs, np.arange(NUM_CHAINS))
-    advance = functools.partial(programs.advance, loop, int(forms_of(kernel)[1].argmax()))
-    args = inputs.replace(start=None), np.zeros(6, np.int32), block, loop.blank_draws(100)
-    return compiled(advance, *args, donate=(2, 3)).loop
+    sampler, zero = Sampler(options, inputs, NUM_CHAINS, on_cpu=False), np.int32(0)
+    _, block, _ = jax.eval_shape(sampler.init, inputs, zero, zero, np.arange(NUM_CHAINS))
+    move = functools.partial(programs.move, sampler, int(forms_of(inputs.kernel)[1].argmax()))
+    args = inputs.replace(start=None), np.zeros(5, np.int32), block, sampler.blank_draws(100)
+    return compiled(move, *args, donate=(2, 3)).loop
 
 
-def describe(metric):
+def describe(metric, bijection):
     kernels, suit = forms_of(mcmc.HMC(metric=metric))
     form = kernels[suit.argmax()].metric
-    name = type(getattr(form, "inner", form)).__name__.removesuffix("Metric").lower()
-    return f"{name}, with a map" if hasattr(form, "inner") else name
+    name = type(form).__name__.removesuffix("Metric").lower()
+    return f"{name}, with a map" if bijection else name
 
 
 def of_trajectories(block):
@@ -145,8 +147,8 @@ def of_steps(block):
     return f"{step + block.kernels / block.loop.trips:.1f}"
 
 
-def of_turns(outer):
-    return f"{(outer.loop.kernels + outer.kernels / outer.loop.trips) / lanes._TURNS:.1f}"
+def of_iterations(outer):
+    return f"{(outer.loop.kernels + outer.kernels / outer.loop.trips) / batching._ITERATIONS:.1f}"
 
 
 def peer_mala(logdensity, starts):
@@ -168,15 +170,16 @@ def rows_of(name, dim, logdensity):
     starts = np.zeros((NUM_CHAINS, dim), np.float32)
     bare = compiled(jax.vmap(jax.value_and_grad(logdensity)), starts).kernels
     tuned = jaxmc.sample(KEY, logdensity, starts[0], num_chains=NUM_CHAINS, num_draws=1).kernel
+    tuned, learned = transformed.split(tuned)
     # Every setting is data, as it is after warm-up.
     nuts = mcmc.NUTS(0.1, min_depth=0, num_trajectories=1, near_normal=False)
-    kernels = (tuned, of_trajectories), (nuts, of_turns), (mcmc.MALA(0.1), of_steps)
-    metrics = {"diagonal": mcmc.DiagonalMetric(np.ones(dim)), describe(tuned.metric): tuned.metric}
-    for form, metric in metrics.items():
-        counts = [
-            count(drawing(logdensity, starts[0], kernel.replace(metric=metric)))
-            for kernel, count in kernels
-        ]
+    kernels = (tuned, of_trajectories), (nuts, of_iterations), (mcmc.MALA(0.1), of_steps)
+    forms = {"diagonal": (mcmc.DiagonalMetric(np.ones(dim)), None)}
+    forms[describe(tuned.metric, learned)] = tuned.metric, learned
+    for form, (metric, bijection) in forms.items():
+        full = [transformed.join(kernel.replace(metric=metric), bijection) for kernel, _ in kernels]
+        loops = [drawing(logdensity, starts[0], kernel) for kernel in full]
+        counts = [count(loop) for (_, count), loop in zip(kernels, loops, strict=True)]
         peer = peer_mala(logdensity, starts) if form == "diagonal" else ""
         yield [name, form + " (tuned)" * (metric is tuned.metric), bare, *counts, peer]
 

@@ -8,7 +8,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from benchmarks import crowds
+from benchmarks import cross_chain
 from benchmarks.samplers import timed
 
 SHORT_SECONDS = 3
@@ -49,8 +49,8 @@ class Clock:
 def chees(clock, key, logdensity, starts, num_warmup, num_draws, metric):
     def run(key, starts):
         early, late = jax.random.split(key)
-        tuned = crowds.chees(early, logdensity, starts, num_warmup, lambda _: None, metric)
-        return crowds.draw(late, tuned[1], tuned[0].step, num_draws)
+        tuned = cross_chain.chees(early, logdensity, starts, num_warmup, lambda _: None, metric)
+        return cross_chain.draw(late, tuned[1], tuned[0].step, num_draws)
 
     return clock.call(run, key, starts)
 

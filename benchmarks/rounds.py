@@ -23,11 +23,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks import crowds, posteriors
+from benchmarks import cross_chain, posteriors
 from benchmarks.tables import print_table
 
 NUM_CHAINS, LARGEST_BIAS, MOST_ROUNDS, NUM_DRAWS = 4096, 0.01, 2000, 10
-PEERS = {"ChEES": (crowds.chees, 200), "MEADS": (crowds.meads, 2000), "LAPS": (crowds.laps, 4000)}
+PEERS = {
+    "ChEES": (cross_chain.chees, 200),
+    "MEADS": (cross_chain.meads, 2000),
+    "LAPS": (cross_chain.laps, 4000),
+}
 POSTERIORS = "eight schools", "arK", "garch", "kidiq", "mixture", "sblrc"
 
 
@@ -58,27 +62,27 @@ def squared_bias(columns, reference):
 
 def run_ours(posterior, reference, starts):
     import jaxmc
-    from jaxmc.adapt.schedule import SURVEY
+    from jaxmc.adapt.burn_in import STEPS_PER_ROW
+    from jaxmc.adapt.schedule import INITIAL
     from jaxmc.run.driver import Run
 
     def look(rounds, positions):
         seen.append((int(rounds), squared_bias(jax.vmap(posterior.columns)(positions), reference)))
 
-    def end_window(run, original=Run._end_window):
-        shared, block = run.snapshot()
-        if shared.schedule.phase == SURVEY:  # whose rows are evenly spaced in gradients
-            rows = block.history.footprint.vector.swapaxes(0, 1)
-            spacing = run.programs.loop.warmup.approach_cost // len(rows)
+    def pool(run, state, original=Run.pool):
+        (block,) = state.blocks
+        if state.shared.window.phase == INITIAL:  # whose rows are evenly spaced in gradients
+            rows = block.past.history.points.vector.swapaxes(0, 1)
             for back, positions in reversed(list(enumerate(rows[::-1]))):
-                look(density.rounds - back * spacing, positions)
+                look(density.rounds - back * STEPS_PER_ROW, positions)
         look(density.rounds, block.chains.state.position)
-        original(run)
+        return original(run, state)
 
     seen, density = [], Counted(posterior.logdensity)
     options = {"num_chains": len(starts), "num_draws": NUM_DRAWS, "vectorize": True}
     with (
         mock.patch("jaxmc.run.placement.num_cores", lambda: 1),  # one batch, as on a GPU
-        mock.patch.object(Run, "_end_window", end_window),
+        mock.patch.object(Run, "pool", pool),
     ):
         result = jaxmc.sample(
             jax.random.key(0), density.logdensity, starts, per_chain=True, **options

@@ -20,7 +20,7 @@ import numpy as np
 from scipy.stats import gmean
 
 import jaxmc
-from benchmarks import crowds, posteriors
+from benchmarks import cross_chain, posteriors
 from benchmarks.rounds import PEERS
 from benchmarks.samplers import timed
 from benchmarks.tables import print_table
@@ -50,9 +50,9 @@ def ours(posterior, starts):
 
 def peer(name, posterior, starts, warmup_rounds):
     early, late = jax.random.split(jax.random.key(0))
-    step, states, rounds_per_step = crowds.tuned(name, early, posterior.logdensity, starts)
+    step, states, rounds_per_step = cross_chain.tuned(name, early, posterior.logdensity, starts)
     num_draws, thin = lengths(starts, rounds_per_step)
-    draw = functools.partial(crowds.draw, step=step, num_draws=num_draws, thin=thin)
+    draw = functools.partial(cross_chain.draw, step=step, num_draws=num_draws, thin=thin)
     compiled = jax.jit(draw).lower(late, states).compile()
     draws, seconds = timed(compiled, late, states)
     seconds *= 1 + warmup_rounds / (num_draws * thin * rounds_per_step)

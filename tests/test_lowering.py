@@ -15,8 +15,8 @@ import jaxmc
 from jaxmc import approx, diff, mcmc, smc
 from jaxmc.core import devices
 from jaxmc.exact import _search
-from jaxmc.mcmc.mechanics.coordinates import Coordinates, warped
-from jaxmc.run import chains, job, programs
+from jaxmc.run import job, programs
+from jaxmc.run.sampler import Sampler
 from tests.ensemble.test_contract import CASES as ENSEMBLES
 from tests.test_contract import CASES as KERNELS
 
@@ -126,12 +126,17 @@ def stepping(kernel, form, on_cpu=False):
     options, inputs, *_ = job.make_job(
         KEY, target, np.ones(40), kernel, num_chains=8, vectorize=True
     )
-    loop = chains.Loop(options, inputs, 8, on_cpu)
-    block, _ = jax.eval_shape(loop.begin, inputs, np.arange(8))
-    blank = Coordinates.identity(jnp.zeros(40)) if loop.warmup.remaps and form is not None else None
-    inputs = inputs.replace(kernel=warped(loop.first_kernel(inputs.kernel), blank))
-    advance = functools.partial(programs.advance, loop, form)
-    return jax.make_jaxpr(advance)(inputs, np.zeros(6, np.int32), block, loop.blank_draws(2)).jaxpr
+    sampler, zero = Sampler(options, inputs, 8, on_cpu), np.int32(0)
+    shared, block, _ = jax.eval_shape(
+        sampler.init, inputs, zero, zero, np.arange(8, dtype=np.int32)
+    )
+    args = (
+        inputs.replace(kernel=shared.kernel),
+        np.zeros(5, np.int32),
+        block,
+        sampler.blank_draws(2),
+    )
+    return jax.make_jaxpr(functools.partial(programs.move, sampler, form))(*args).jaxpr
 
 
 @pytest.mark.parametrize("form", [None, 0])

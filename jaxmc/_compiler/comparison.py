@@ -2,19 +2,63 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._compiler.narrowing import may_be_narrowed
 
-def fingerprint(function: Callable[..., Any], *args: Any) -> list[Any]:
-    """The operations and constants of a new trace of a function, to be compared with `==`.
+_LIBRARIES = tuple(str(Path(file).parents[1]) for file in (jax.__file__, __file__))
+_USERS_RULE = "a derivative rule of the user's"
 
-    What an operation holds as Python code, such as a callback or a derivative rule, is left out.
+
+class Fingerprint(NamedTuple):
+    """What a trace computes, to be compared with `==`, and whether it holds NumPy's constants."""
+
+    entries: list[Any]
+    may_be_narrowed: bool
+
+
+def fingerprint(function: Callable[..., Any], *args: Any) -> Fingerprint | type[Exception]:
+    """That of a new trace of a function, or the kind of error that tracing it raises.
+
+    A derivative rule is not run until it is needed. So if the function has one that is no
+    library's, and may therefore read the user's data, its derivative is traced as well.
     """
-    closed, output = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
-    return [jax.tree.structure(output), *_program(closed)]
+    closed = _traced(function, args)
+    if isinstance(closed, type):
+        return closed
+    entries = [jax.tree.structure(closed[1]), *_program(closed[0])]
+    if any(entry is _USERS_RULE for entry in entries):
+        derivative = _traced(lambda *xs: _derivative(function, xs), args)
+        entries += [derivative] if isinstance(derivative, type) else _program(derivative[0])
+    return Fingerprint(entries, any(map(may_be_narrowed, getattr(closed[0], "consts", ()))))
+
+
+def contents(tree: Any) -> list[Any]:
+    """What a pytree of arrays holds now, to be compared with `==`."""
+    leaves, structure = jax.tree.flatten(tree)
+    return [structure, *map(_value, leaves)]
+
+
+def _traced(function: Callable[..., Any], args: Any) -> Any:
+    try:
+        return jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
+    except Exception as error:
+        # The example may no longer fit the user's data. If the true call fails too, it raises.
+        return type(error)
+
+
+def _derivative(function: Callable[..., Any], args: Any) -> Any:
+    def floats(*xs: Any) -> list[Any]:
+        leaves = jax.tree.leaves(function(*xs))
+        return [x for x in leaves if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
+
+    values, pull_back = jax.vjp(floats, *args)
+    return [x for x in jax.tree.leaves(pull_back(values)) if x.dtype != jax.dtypes.float0]
 
 
 def trace_settings() -> Any:
@@ -54,6 +98,10 @@ def _program(node: Any) -> Iterator[Any]:
 
     for equation in jaxpr.eqns:
         yield equation.primitive.name, *map(operand, equation.invars)
+        if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+            source = getattr(equation.params.get("call_jaxpr"), "debug_info", None)
+            if not str(getattr(source, "func_filename", "")).startswith(_LIBRARIES):
+                yield _USERS_RULE
         for name, parameter in equation.params.items():
             if name != "name":
                 yield from _parameter(parameter)
@@ -69,6 +117,13 @@ def _parameter(node: Any) -> Iterator[Any]:
             yield from _parameter(item)
     elif isinstance(node, int | float | str | np.dtype):
         yield repr(node)
+    elif hasattr(node, "callback_func"):
+        # A callback reads most data when it runs, but keeps what it was bound to during the trace.
+        function = node.callback_func
+        bound = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
+        bound += [getattr(function, name, None) for name in ("__defaults__", "args", "keywords")]
+        numbers = (int, float, np.generic, np.ndarray)
+        yield from (_digest(x) for x in jax.tree.leaves(bound) if isinstance(x, numbers))
 
 
 def _value(constant: Any) -> Any:
@@ -82,4 +137,5 @@ def _digest(array: Any) -> tuple[Any, ...]:
         with jax.ensure_compile_time_eval():
             array = jax.random.key_data(array)
     array = np.asarray(array)
-    return array.shape, array.dtype, hashlib.sha256(array.ravel().view(np.uint8)).digest()
+    raw = array.tobytes() if array.dtype.hasobject else array.ravel().view(np.uint8)
+    return array.shape, array.dtype, hashlib.sha256(raw).digest()

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
 from jaxmc._compiler import stand_ins
 from jaxmc._compiler.jaxprs import rewrite
@@ -75,28 +75,24 @@ class TracedLoop:
         return program, _OPTIONS if inline else {}
 
     def call_inside(self, *args: Any) -> Any:
-        """Call it within a larger program, natively if it can be and the platform is a CPU."""
-        for_cpu = rewrite(self.plain, stand_ins.without_precision)
-        native = _rewritten(for_cpu, _LARGEST_WITHOUT_OPTIONS)
+        """Call it within a larger program, natively if it can be."""
+        native = _rewritten(self.plain, _LARGEST_WITHOUT_OPTIONS)
+        jaxpr = rewrite(native or self.plain, stand_ins.by_platform, nested=False).jaxpr
 
-        def with_constants(jaxpr: Jaxpr) -> Callable[..., Any]:
-            return lambda constants, leaves: jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*leaves)
-
-        def on_cpu(constants: list[Any], leaves: list[Any]) -> Any:
+        def call(constants: list[Any], leaves: list[Any]) -> Any:
             # With no mark: in a larger program, XLA can leave an argument unread despite the
             # witness, and then aborts the process.
-            results = with_constants((for_cpu if native is None else native).jaxpr)(
-                constants, leaves
-            )
-            return lax.optimization_barrier(results)
+            return lax.optimization_barrier(jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*leaves))
 
-        results = lax.platform_dependent(
-            list(self.plain.consts),
-            jax.tree.leaves(args),
-            cpu=on_cpu if native is None else jax.custom_batching.sequential_vmap(on_cpu),
-            default=with_constants(self.plain.jaxpr),
-        )
-        return self._shaped(results)
+        call = call if native is None else jax.custom_batching.sequential_vmap(call)
+        return self._shaped(call(list(self.plain.consts), jax.tree.leaves(args)))
+
+    def call_unbatched(self, *args: Any) -> Any:
+        @jax.custom_batching.sequential_vmap  # which would refuse a constant that is mapped
+        def call(constants: list[Any], leaves: list[Any]) -> Any:
+            return jaxpr_as_fun(ClosedJaxpr(self.plain.jaxpr, constants))(*leaves)
+
+        return self._shaped(call(list(self.plain.consts), jax.tree.leaves(args)))
 
     def _shaped(self, leaves: list[Any]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.output), leaves)

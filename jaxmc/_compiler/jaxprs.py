@@ -8,11 +8,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, primitives
 
 
 def rewrite(
-    closed: ClosedJaxpr, stand_in: Callable[[JaxprEqn], Callable[..., Any] | None]
+    closed: ClosedJaxpr,
+    stand_in: Callable[[JaxprEqn], Callable[..., Any] | None],
+    nested: bool = True,
 ) -> ClosedJaxpr:
     """Replace each operation for which `stand_in` gives a function of its operands.
 
-    That function's own operations are offered to `stand_in` in turn.
+    If `nested`, that function's own operations are offered to `stand_in` in turn.
     """
     done: dict[int, Any] = {}  # a function that is called twice stays one function
     seen: list[Any] = []  # keeps those ids in use
@@ -36,7 +38,8 @@ def rewrite(
             return eqn.replace(params={key: visit(value) for key, value in eqn.params.items()})
         operands: list[Any] = [var.aval for var in eqn.invars]
         shapes = [jax.ShapeDtypeStruct(operand.shape, operand.dtype) for operand in operands]
-        params = {"call_jaxpr": visit(jax.make_jaxpr(function)(*shapes))}
+        called = jax.make_jaxpr(function)(*shapes)
+        params = {"call_jaxpr": visit(called) if nested else called}
         return eqn.replace(primitive=primitives.closed_call_p, params=params)
 
     return visit(closed)

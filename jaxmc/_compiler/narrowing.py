@@ -1,36 +1,36 @@
 """Without x64, JAX narrows a 64-bit NumPy array once, and finds that copy again by the array's id.
 
-It does so for as long as any traced program holds the copy, even if the array has been changed.
+It does so for as long as any traced program holds the copy, even after the array has been changed
+in place. So our programs, which are kept for reuse, hold copies of their own.
 """
 
-import gc
-import weakref
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-_digests: dict[int, bytes] = {}
+from jaxmc._compiler.tracing import is_concrete
 
 
-def forget_stale_copy(array: np.ndarray, digest: bytes) -> None:
-    """If the contents have another digest than last time, see to it that JAX reads them anew."""
-    if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
-        return
-    if id(array) not in _digests:
-        weakref.finalize(array, _digests.pop, id(array), None)
-    elif _digests[id(array)] != digest and _is_stale(array):
-        jax.clear_caches()
-        gc.collect()
-        if _is_stale(array):
-            raise ValueError(
-                f"A {array.dtype} array that your function captures was changed in place, but JAX "
-                "goes on reading its old values. Use a copy of it, or pass it as an argument."
-            )
-    _digests[id(array)] = digest
+def may_be_narrowed(constant: Any) -> bool:
+    """Whether a constant of a traced program could be such a copy."""
+    is_array = isinstance(constant, np.ndarray) and constant.ndim > 0
+    return is_array and constant.dtype.itemsize >= 4 and not jax.config.jax_enable_x64
 
 
-def _is_stale(array: np.ndarray) -> bool:
-    with jax.ensure_compile_time_eval():
-        seen = np.asarray(jnp.asarray(array))
-    return not np.array_equal(seen, array.astype(seen.dtype), equal_nan=True)
+def call_with_own_constants(function: Callable[[], Any]) -> Any:
+    """Call a function under `jit`, and leave none of JAX's copies in the program."""
+    if not hasattr(jax.core, "eval_jaxpr"):
+        return function()
+    outputs = []
+
+    def traced_leaves() -> list[Any]:
+        leaves, structure = jax.tree.flatten(function())
+        outputs.extend([structure, [x if is_concrete(x) else None for x in leaves]])
+        return [x for x in leaves if not is_concrete(x)]
+
+    closed = jax.make_jaxpr(traced_leaves)()
+    constants = [np.array(x) if may_be_narrowed(x) else x for x in closed.consts]
+    found, (structure, leaves) = iter(jax.core.eval_jaxpr(closed.jaxpr, constants)), outputs
+    return jax.tree.unflatten(structure, [next(found) if x is None else x for x in leaves])

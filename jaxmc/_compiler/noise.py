@@ -19,7 +19,7 @@ from jaxmc._compiler import elementary
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # The first counter word keeps the streams of one key apart. Derived keys use 0.
 _UNIFORM, _INDEXED, _NORMAL = (np.uint32(0x9E3779B9 + i) for i in range(3))
-_LANES = 8  # whole SIMD vectors: a scalar remainder loop costs more than the padding
+_VECTOR_WIDTH = 8  # whole SIMD vectors: a scalar remainder loop costs more than the padding
 
 
 @jax.jit
@@ -128,6 +128,6 @@ def _generate(key: Array, stream: Any, shape: tuple[int, ...], transform: Any, d
     size, words = math.prod(shape), key_words(key)
     if size == 1:
         return transform(*threefry(words[0], words[1], stream, np.uint32(0)), dtype).reshape(shape)
-    counts = lax.iota(jnp.uint32, size + -size % _LANES)
+    counts = lax.iota(jnp.uint32, size + -size % _VECTOR_WIDTH)
     values = transform(*threefry(words[0], words[1], stream, counts), dtype)
     return materialize(values)[:size].reshape(shape)

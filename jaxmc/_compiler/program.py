@@ -89,6 +89,18 @@ def call_loop(function: Compiled, *args: Any) -> Any:
     return TracedLoop(function, args).call_inside(*args)
 
 
+def may_unbatch() -> bool:
+    """Whether `call_unbatched` can be used."""
+    return versions.is_tested()
+
+
+def call_unbatched(function: Compiled, *args: Any) -> Any:
+    """Call a function that `vmap` then maps by a loop. The result cannot be differentiated."""
+    from jaxmc._compiler.fusion import TracedLoop
+
+    return TracedLoop(function, args).call_unbatched(*args)
+
+
 def call_batch_of_keys(function: Compiled, keys: jax.Array) -> Any:
     """`function(keys)`, for a function that draws from many keys at once."""
     if not versions.uses(Shortcut.UNROLLED_RANDOM):

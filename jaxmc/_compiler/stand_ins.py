@@ -85,12 +85,14 @@ def _for_product(left: Any, right: Any, params: dict[str, Any]) -> StandIn:
     return (lambda a, b: _product(a, b, dims)) if known and size <= _LARGEST_PRODUCT else None
 
 
-def without_precision(equation: Any) -> StandIn:
+def by_platform(equation: Any) -> StandIn:
     """A CPU's products are always precise, but on JAX 0.12.2 asking for that slows them."""
     params = equation.params
     if equation.primitive.name != "dot_general" or params["precision"] != _HIGHEST:
         return None
-    return functools.partial(equation.primitive.bind, **params | {"precision": None})
+    precise = functools.partial(equation.primitive.bind, **params)
+    plain = functools.partial(precise, precision=None)
+    return functools.partial(lax.platform_dependent, cpu=plain, default=precise)
 
 
 def is_matrix_vector(operands: list[Any], params: dict[str, Any]) -> bool:

@@ -59,6 +59,11 @@ def convert_closure(function: Callable[..., Any], *args: Any) -> tuple[Callable[
     return converted, traced
 
 
+def captured(function: Callable[..., Any], *args: Any) -> list[Any]:
+    """The arrays that a function closes over."""
+    return list(getattr(jax.make_jaxpr(function)(*args), "consts", ()))
+
+
 def constants_of(function: Callable[..., Any], *args: Any) -> Iterator[np.ndarray]:
     """The arrays of several entries that a function closes over, as far as they can be found."""
 

@@ -16,12 +16,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._compiler import is_concrete, is_tracing, noise
-from jaxmc.adapt import metric_fit, survey
-from jaxmc.adapt.climb import Climb, Frame
-from jaxmc.adapt.rules.metric import REACH_OF_SURVEY
+from jaxmc._lbfgs import LBFGS, Frame
+from jaxmc.adapt import curvature, metric_fit
 from jaxmc.core.chart import Chart
-from jaxmc.core.closures import hoist
-from jaxmc.core.dual import iterate
+from jaxmc.core.closures import closure_converted
+from jaxmc.core.control import iterate
 from jaxmc.core.minibatch import Anchor, Minibatch, Table
 from jaxmc.core.pooled import in_blocks
 from jaxmc.core.pytree import PyTree, Struct, num_bytes, zeros_like
@@ -29,7 +28,7 @@ from jaxmc.mcmc.mechanics.metrics import Metric
 
 _SAMPLE_ROWS, _ROWS_PER_DIMENSION, _BLOCK_ROWS, _MOST_BYTES = 2**13, 32, 2**11, 2**27
 _PROBES_PER_DIMENSION, _MOST_PROBES = 3, 192
-_MOST_SURVEYS, _MOST_TRIALS, _MOST_PASSES = 2, 200, 50
+_MOST_SEARCHES, _MOST_TRIALS, _MOST_PASSES = 2, 200, 50
 _DIRECTIONS, _MOST_SAMPLES, _MOST_BEND = 4, 3, 4.0  # the last is 1 if the metric is right
 _NEAR = 0.05  # nats, for each coordinate
 _LARGEST_HESSIAN, _MOST_PRODUCTS = 1024, 2**31
@@ -39,7 +38,7 @@ def anchored(target: Minibatch, position: PyTree) -> tuple[Minibatch, PyTree]:
     """The target with its control variates, and the mode that they are about."""
     target = target.replace(_anchor=None)
     if is_tracing():
-        search = lax.stop_gradient(hoist(_search, target, position))
+        search = lax.stop_gradient(closure_converted(_search, target, position))
         mode, metric, table = search(*lax.stop_gradient((target, position)))
     else:
         mode, metric, table = _search(target, position)
@@ -48,14 +47,14 @@ def anchored(target: Minibatch, position: PyTree) -> tuple[Minibatch, PyTree]:
     return target.replace(_anchor=anchor), mode
 
 
-def survey_of(key: Array, target: Minibatch, position: PyTree, num_probes: int) -> survey.Survey:
+def probes_of(key: Array, target: Minibatch, position: PyTree, num_probes: int) -> curvature.Probes:
     """In place of a chain's own, which one batch would mislead: probes of the anchor's metric."""
     metric = target._anchor.metric  # type: ignore[union-attr]
     vector = Chart(target._drawn(key), position).to_vector(position)
     shifts = jax.vmap(metric.color)(noise.normal(key, (num_probes, len(vector)), vector.dtype))
     gradients = jax.vmap(jax.grad(lambda shift: -jnp.sum(metric.whiten(shift) ** 2) / 2))(shifts)
     zero, none = jnp.zeros((), vector.dtype), jnp.int32(0)
-    return survey.Survey(vector, vector + shifts, gradients, zero, jnp.bool_(False), none)
+    return curvature.Probes(vector, vector + shifts, gradients, zero, jnp.bool_(False), none)
 
 
 def _search(target: Minibatch, position: PyTree) -> tuple[PyTree, Metric, Table]:
@@ -82,7 +81,7 @@ _table = jax.jit(Table.of)
 
 @jax.jit
 def _find_mode(target: Minibatch, position: PyTree, table: Table | None) -> tuple[PyTree, Metric]:
-    """The climbs are blurred, which keeps them out of the neck of a funnel."""
+    """The searches are blurred, which keeps them out of the neck of a funnel."""
     total, dim, rng = target._num_rows, ravel_pytree(position)[0].size, np.random.default_rng(0)
     size = _rows_that_fit(target, max(_SAMPLE_ROWS, _ROWS_PER_DIMENSION * dim))
     # At random, since the rows may be sorted or periodic.
@@ -93,30 +92,32 @@ def _find_mode(target: Minibatch, position: PyTree, table: Table | None) -> tupl
     zero, blur = jnp.zeros_like(vector), jnp.asarray(rng.choice([-1, 1], len(vector)), vector.dtype)
     num_probes = min(_PROBES_PER_DIMENSION * (len(vector) + 2), _MOST_PROBES)
 
-    def climb(frame: Frame, units: float, most: int) -> Array:
-        top = Climb.at(frame, zero, units, blur).run(frame, most, _NEAR * len(vector))[0]
-        return frame.place(top.spot.vector)
+    def ascend(frame: Frame, units: float, most: int) -> Array:
+        top = LBFGS.at(frame, zero, units, blur).run(frame, most, _NEAR * len(vector))[0]
+        return frame.place(top.point.vector)
 
-    def approach(carry: Any) -> Any:
+    def refine(carry: Any) -> Any:
         count, vector, metric, _ = carry
-        found = survey.with_gradients(jax.random.key(0), sample, vector, num_probes)
+        found = curvature.at_mode(jax.random.key(0), sample, vector, num_probes)
         probes = found.vectors[None], found.gradients[None]  # type: ignore[index]
-        metric = metric_fit.fit(metric, *probes, jnp.int32(num_probes), REACH_OF_SURVEY).metric
+        metric = metric_fit.fit(
+            metric, *probes, jnp.int32(num_probes), metric_fit.REACH_OF_PROBES
+        ).metric
         # Along a coordinate that no row of the sample touches, the probes fly off for ever.
         start = jnp.where(jnp.any(probes[1][0] != 0, 0), found.start, vector)
-        vector = climb(Frame(sample, start, metric), 1, _MOST_TRIALS)
+        vector = ascend(Frame(sample, start, metric), 1, _MOST_TRIALS)
         return count + 1, vector, metric, found.converged
 
     first = jnp.int32(0), vector, metric_fit.identity(vector, True), jnp.bool_(False)
-    _, vector, metric, _ = iterate(lambda c: (c[0] < _MOST_SURVEYS) & ~c[3], approach, first)
+    _, vector, metric, _ = iterate(lambda c: (c[0] < _MOST_SEARCHES) & ~c[3], refine, first)
     # The optimiser's first step is one unit long, and the sample's mode is about so far off.
     frame = Frame(_AllRows(target, sample, vector), vector, metric)
-    vector = climb(frame, math.sqrt(len(vector) * total / size), _MOST_PASSES)
+    vector = ascend(frame, math.sqrt(len(vector) * total / size), _MOST_PASSES)
     return sample.to_position(vector), metric
 
 
 class _AllRows(Struct):
-    """The exact log density. Each row counts from its level at `origin`, which spares rounding."""
+    """The exact log density. Each row counts from its value at `origin`, which spares rounding."""
 
     target: Minibatch
     chart: Chart

@@ -1,19 +1,17 @@
 """Dual averaging of the log step size (Nesterov 2009; Hoffman and Gelman 2014)."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.core.dual import library
 from jaxmc.core.pytree import Struct
 
 _DELAY = 10  # t₀
-_LOG_RANGE = {4: 40.0, 8: 200.0}  # by the bytes of a float
 # 1/γ. The customary 20 finds a step quickly, but swings so widely that its average is too small.
 _COARSE_GAIN, _FINE_GAIN = 20.0, 5.0
 _NOISE_BETWEEN_CHAINS = 0.3
-_REJECTION_POWER = 2.5  # the rate of rejection goes about as this power of a step size
 
 
 class DualAveraging(Struct):
@@ -32,20 +30,20 @@ class DualAveraging(Struct):
 
     @staticmethod
     def start(step_size: Array, coarse: Any, misfit: Any) -> "DualAveraging":
-        xp = library(step_size)
-        log_step, zero = xp.log(step_size), xp.zeros_like(step_size)
-        gain = zero + xp.where(coarse, _COARSE_GAIN, _FINE_GAIN)
+        log_step, zero = jnp.log(step_size), jnp.zeros_like(step_size)
+        gain = zero + jnp.where(coarse, _COARSE_GAIN, _FINE_GAIN)
         return DualAveraging(step_size, log_step, log_step, zero, zero, gain, zero + misfit)
 
     def refined(self, frozen: Any) -> "DualAveraging":
         """With small moves or, if `frozen`, with none: it then only adds up the acceptance rate."""
-        return self.replace(gain=library(self.gain).minimum(self.gain, _FINE_GAIN) * ~frozen)
+        return self.replace(gain=jnp.minimum(self.gain, _FINE_GAIN) * ~frozen)
 
     def update(self, acceptance: Array, goal: Any, longest: Any = None) -> "DualAveraging":
         shortfall = goal - jnp.where(jnp.isnan(acceptance), 0, acceptance)
         count, error = self.count + 1, self.error + shortfall.astype(self.error.dtype)
         log_step = self.anchor - self.gain * jnp.sqrt(count) * error / (count + _DELAY)
-        limit = _LOG_RANGE[max(4, log_step.dtype.itemsize)]
+        # So that the square of a step size is finite.
+        limit = 0.45 * math.log(jnp.finfo(jnp.promote_types(log_step.dtype, jnp.float32)).max)
         log_step = jnp.clip(log_step, -limit, limit)
         if longest is not None:
             log_step = jnp.minimum(log_step, jnp.log(longest).astype(log_step.dtype))
@@ -60,15 +58,5 @@ class DualAveraging(Struct):
 
 def pool_step_size(chains: DualAveraging) -> Array:
     """One step size for all chains: their geometric mean, or less if they truly disagree."""
-    xp = library(chains.log_average)
-    excess_spread = xp.maximum(xp.std(chains.log_average) - _NOISE_BETWEEN_CHAINS, 0)
-    return xp.exp(xp.mean(chains.log_average) - excess_spread)
-
-
-def correction(chains: DualAveraging, goal: float) -> Array:
-    """The factor on a step size that was frozen, from the acceptance rate of all the chains."""
-    xp = library(chains.error)
-    excess = xp.mean(chains.error / xp.maximum(chains.count, 1)) / (1 - goal)
-    return xp.where(
-        chains.gain.max() > 0, 1, xp.maximum(1 + excess, 0.25) ** (-1 / _REJECTION_POWER)
-    )
+    excess_spread = jnp.maximum(jnp.std(chains.log_average) - _NOISE_BETWEEN_CHAINS, 0)
+    return jnp.exp(jnp.mean(chains.log_average) - excess_spread)

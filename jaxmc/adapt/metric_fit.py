@@ -10,24 +10,23 @@ stand out of their noise. So the evidence chooses among a diagonal, a low-rank a
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxmc.adapt.schedule import MANY_CHAINS
-from jaxmc.core.dual import dot, library, scan_last, svd
+from jaxmc.core.chart import largest_scale
+from jaxmc.core.products import matmul
+from jaxmc.core.pytree import take
 from jaxmc.mcmc.mechanics.metrics import DenseMetric, DiagonalMetric, LowRankMetric, Metric
 
 # A dimension fixes how the metric is stored, so that no outcome of warm-up compiles anything.
 _LARGEST_DENSE = 32
 LARGEST_FULL_RANK = 128
 _CAPPED_RANK = 32
-_ORDINARY_DIGITS = 12
-# Logs of stretches. In a low-rank metric each direction costs time at every step.
-_WORTH_A_CORRECTION, _WORTH_A_RANK = 0.05, 0.25
-_CHEAP_RANK, _WORTH_MANY = 8, 0.4
-_OUTGROWS_CACHE = 1024  # dimensions
-_SMALLEST_CORRELATION = 0.1
+_WORTH_A_RANK = 0.25  # the log of a stretch. In a low-rank metric each adds work to every step.
+# A scale may exceed the spread of the draws by this factor. Probes stay closer together than draws.
+REACH, REACH_OF_PROBES = 3.0, 1e3
 
 
 class Fit(NamedTuple):
@@ -37,6 +36,7 @@ class Fit(NamedTuple):
     noise: Array  # how uncertain it is, in the same units
     misfit: Array  # E‖x + g‖²/E‖x‖², whitened: 0 for a Gaussian, and 2 if x and g are unrelated
     unexplained: Array  # E‖x + g‖²/E‖g‖² over all directions, where `misfit` may cover only a few
+    stiffness: Array  # the most, for any coordinate, of var(x)·var(the g that the metric misses)
 
 
 class _Correction(NamedTuple):
@@ -47,36 +47,21 @@ class _Correction(NamedTuple):
     noise: Any = 0.0
     misfit: Any = 0.0
 
-    def pruned(self, size: Array, num_chains: int) -> "_Correction":
+    def pruned(self, size: Array) -> "_Correction":
         """Those that stand out of the noise, strongest first. The others become no-ops."""
-        xp = library(self.stretches)
-        strength = xp.abs(xp.log(self.stretches))
+        strength = jnp.abs(jnp.log(self.stretches))
         dense = self.directions.shape[1] <= _LARGEST_DENSE
-        floor = xp.maximum(self.noise, _WORTH_A_CORRECTION if dense else _WORTH_A_RANK)
+        floor = jnp.maximum(self.noise, 0 if dense else _WORTH_A_RANK)
         kept = strength > floor
-        if (
-            self.directions.shape[1] > _OUTGROWS_CACHE
-            and num_chains < MANY_CHAINS
-            and len(strength)
-        ):
-            # Many directions then double the cost of a step, and the first one left sets the pace.
-            # A crowd is meant for an accelerator, where every rank costs the same.
-            last_cheap = xp.sort(strength)[-_CHEAP_RANK]
-            kept &= (strength >= last_cheap) | (last_cheap > floor + _WORTH_MANY)
-        kept &= (strength < xp.inf) & (size > 1.2 * len(strength) + 2)
-        order = xp.argsort(xp.where(kept, -strength, 0), stable=True)
-        directions = xp.where(kept[:, None], self.directions, 0)
-        stretches = xp.where(kept, self.stretches, 1)
+        kept &= (strength < jnp.inf) & (size > 1.2 * len(strength) + 2)
+        order = jnp.argsort(jnp.where(kept, -strength, 0), stable=True)
+        directions = jnp.where(kept[:, None], self.directions, 0)
+        stretches = jnp.where(kept, self.stretches, 1)
         return self._replace(directions=directions[order], stretches=stretches[order])
 
     def stretch(self, rows: Array, power: int) -> Array:
-        along = dot(rows, self.directions.T) * (self.stretches**power - 1)
-        return rows + dot(along, self.directions)
-
-
-def largest_scale(dtype: Any) -> float:
-    """The range of the scales that can be learned: their squares must be summed safely."""
-    return 1e60 if dtype == np.float64 else 1e15
+        along = matmul(rows, self.directions.T) * (self.stretches**power - 1)
+        return rows + matmul(along, self.directions)
 
 
 def rescaled(metric: Any, factor: Array) -> Metric:
@@ -88,10 +73,9 @@ def rescaled(metric: Any, factor: Array) -> Metric:
 
 def evident_units(starts: Array) -> Array:
     """1 for each coordinate, unless its starts are of a size that only other units explain."""
-    xp = library(starts)
-    size, limit = xp.max(xp.abs(starts), 0), largest_scale(starts.dtype)
-    evident = (xp.abs(xp.log10(size)) > _ORDINARY_DIGITS) & (size > 1 / limit) & (size < limit)
-    return xp.where(evident, size / 100, 1)
+    size, limit = jnp.max(jnp.abs(starts), 0), largest_scale(starts.dtype)
+    evident = (jnp.abs(jnp.log10(size)) > 12) & (size > 1 / limit) & (size < limit)
+    return jnp.where(evident, size / 100, 1)
 
 
 def largest_rank(dim: int, has_gradient: bool) -> int:
@@ -110,7 +94,7 @@ def identity(vector: Array, has_gradient: bool) -> Metric:
 def squared_lengths(metric: Any, rows: Any, power: int) -> Array:
     """Of rows that a fitted metric has whitened: moves if `power` is −1, and gradients if 1."""
     if isinstance(metric, DenseMetric):
-        rows = dot(rows, metric.factor if power > 0 else metric.inverse_factor.T)
+        rows = matmul(rows, metric.factor if power > 0 else metric.inverse_factor.T)
     else:
         rows = rows * metric.scales**power
     if isinstance(metric, LowRankMetric):
@@ -124,23 +108,23 @@ def fit(previous: Metric, draws: Array, gradients: Array | None, count: Array, r
     No scale may exceed `reach` times the spread of the draws. A hard wall, which gradients do
     not show, would otherwise look like a wide plain.
     """
-    xp, dim = library(draws), draws.shape[-1]
+    dim = draws.shape[-1]
     x, spread = centred(draws, count)
-    moves = xp.any(draws[:, 1:] != draws[:, :-1], -1) & (xp.arange(1, draws.shape[1]) < count)
-    size = xp.sum(moves).astype(x.dtype)
+    moves = jnp.any(draws[:, 1:] != draws[:, :-1], -1) & (jnp.arange(1, draws.shape[1]) < count)
+    size = jnp.sum(moves).astype(x.dtype)
 
     if gradients is None:
         g, scales, usable = None, spread, spread > 0
     else:
         g, steepness = centred(gradients, count)
-        scales = xp.sqrt(spread) / xp.sqrt(steepness)
+        scales = jnp.sqrt(spread) / jnp.sqrt(steepness)
         usable = scales < reach * spread
-        scales = xp.where(usable, scales, reach * spread)
-    scales = xp.where((scales > 0) & (scales < xp.inf), scales, xp.sqrt(previous.variances))
-    scales = xp.clip(scales, 1 / largest_scale(x.dtype), largest_scale(x.dtype))
+        scales = jnp.where(usable, scales, reach * spread)
+    scales = jnp.where((scales > 0) & (scales < jnp.inf), scales, jnp.sqrt(previous.variances))
+    scales = jnp.clip(scales, 1 / largest_scale(x.dtype), largest_scale(x.dtype))
 
     def standardised(rows: Array) -> Array:
-        return xp.where(usable & xp.isfinite(rows), rows, 0).reshape(-1, dim)
+        return jnp.where(usable & jnp.isfinite(rows), rows, 0).reshape(-1, dim)
 
     def correct(scales: Array) -> _Correction:
         if g is not None:
@@ -148,27 +132,37 @@ def fit(previous: Metric, draws: Array, gradients: Array | None, count: Array, r
         elif dim <= LARGEST_FULL_RANK:
             found = _correlation(x / scales, standardised(x / scales), size)
         else:
-            found = _Correction(xp.zeros((0, dim), x.dtype), scales[:0])
-        return found.pruned(size, len(draws))
+            found = _Correction(jnp.zeros((0, dim), x.dtype), scales[:0])
+        return found.pruned(size)
 
     def refine(scales: Array) -> tuple[Array, tuple[Array, _Correction]]:
         assert g is not None
         found = correct(scales)
         white_x = found.stretch(standardised(x / scales), -1)
         white_g = found.stretch(standardised(g * scales), 1)
-        ratio = (xp.sum(white_x**2, 0) / xp.sum(white_g**2, 0)) ** 0.25
-        return scales * xp.where((ratio > 0) & (ratio < xp.inf), ratio, 1), (scales, found)
+        ratio = (jnp.sum(white_x**2, 0) / jnp.sum(white_g**2, 0)) ** 0.25
+        return scales * jnp.where((ratio > 0) & (ratio < jnp.inf), ratio, 1), (scales, found)
 
     if g is not None and dim > LARGEST_FULL_RANK:
         # A few wide directions inflate every scale unevenly, which no low rank could then undo.
-        scales, found = scan_last(refine, scales, 2)
+        scales, found = take(lax.scan(lambda x, _: refine(x), scales, length=2)[1], -1)
     else:
         found = correct(scales)
     metric = _assemble(previous, scales, found)
-    rank = xp.sum(found.stretches != 1, dtype=np.int32)
-    figures: tuple[Any, ...] = (_distance(previous, metric, x, g), found.noise, found.misfit)
-    figures += (1 if g is None else _unexplained(metric, x, g),)
-    return Fit(metric, rank, *(xp.asarray(figure, x.dtype) for figure in figures))
+    rank = jnp.sum(found.stretches != 1, dtype=np.int32)
+    figures: tuple[Any, ...] = _distance(previous, metric, x, g), found.noise, found.misfit
+    figures += (1, 0) if g is None else _unexplained(metric, x, g, spread, count)
+    return Fit(metric, rank, *(jnp.asarray(figure, x.dtype) for figure in figures))
+
+
+def trimmed(points: Any, metric: Any, count: Array) -> Any:
+    """With each chain's moves shrunk to at most three times the size of the median chain's."""
+    x, g = points.vector, points.gradient
+    sizes = squared_lengths(metric, x[:, count - 1] - x[:, 0], -1)
+    sizes += squared_lengths(metric, g[:, count - 1] - g[:, 0], 1)
+    weights = jnp.fmin(1, 3 * jnp.sqrt(jnp.nanmedian(sizes) / sizes))[:, None, None]
+    x, g = ((last := rows[:, count - 1, None]) + weights * (rows - last) for rows in (x, g))
+    return points.replace(vector=x, gradient=g)
 
 
 def centred(rows: Array, count: Array) -> tuple[Array, Array]:
@@ -177,63 +171,60 @@ def centred(rows: Array, count: Array) -> tuple[Array, Array]:
     Each chain has its own centre, so that chains in separate modes do not inflate the metric.
     Any axes before (chain, row, coordinate) are not pooled.
     """
-    xp = library(rows)
     mask = (np.arange(rows.shape[-2]) < count)[:, None]
     count = count.astype(rows.dtype)
-    rows = xp.where(mask, rows - rows[..., :1, :], 0)
-    rows = xp.where(mask, rows - rows.sum(-2, keepdims=True) / count, 0)
-    return rows, xp.sqrt((rows**2).sum((-3, -2)) / (rows.shape[-3] * xp.maximum(count - 1, 1)))
+    rows = jnp.where(mask, rows - rows[..., :1, :], 0)
+    rows = jnp.where(mask, rows - rows.sum(-2, keepdims=True) / count, 0)
+    return rows, jnp.sqrt((rows**2).sum((-3, -2)) / (rows.shape[-3] * jnp.maximum(count - 1, 1)))
 
 
 def _fisher(x: Array, g: Array, size: Array) -> _Correction:
-    xp, basis = library(x), None
+    basis = None
     if x.shape[1] > LARGEST_FULL_RANK:
         # Where the diagonal metric is right, g = −x. So the residual spans what it misses.
         basis = _leading_subspace(x + g)
-        x, g = dot(x, basis), dot(g, basis)
+        x, g = matmul(x, basis), matmul(g, basis)
 
     # Square roots throughout: forming covariances would square the condition number.
-    root_x, root_g = _root_of_gram(xp.stack([x, g]))
-    left, singular, right = svd(dot(root_g, root_x.T))
-    factor = dot(root_x.T, right.T) / xp.sqrt(singular)
-    white_x, white_g = dot(x, dot(root_g.T, left)) / xp.sqrt(singular), dot(g, factor)
-    residuals = xp.sum((white_x + white_g) ** 2, 0)
-    misfit = xp.sum(residuals) / xp.sum(singular)
+    root_x, root_g = _root_of_gram(jnp.stack([x, g]))
+    left, singular, right = jnp.linalg.svd(matmul(root_g, root_x.T))
+    factor = matmul(root_x.T, right.T) / jnp.sqrt(singular)
+    white_x, white_g = matmul(x, matmul(root_g.T, left)) / jnp.sqrt(singular), matmul(g, factor)
+    residuals = jnp.sum((white_x + white_g) ** 2, 0)
+    misfit = jnp.sum(residuals) / jnp.sum(singular)
 
     # Along a curved or heavy-tailed direction, where x and −g are poorly correlated, Σ is far
     # below the variance and trajectories turn too soon. There we go half way to the variance.
-    correlation = xp.maximum(1 - residuals / (2 * singular), _SMALLEST_CORRELATION)
-    vectors, stretches, _ = svd(factor / correlation**0.25)
-    noise = xp.sqrt(misfit * 2 * len(stretches) / xp.maximum(size - len(stretches), 1))
+    correlation = jnp.maximum(1 - residuals / (2 * singular), 0.1)
+    vectors, stretches, _ = jnp.linalg.svd(factor / correlation**0.25)
+    noise = jnp.sqrt(misfit * 2 * len(stretches) / jnp.maximum(size - len(stretches), 1))
     return _Correction(
-        (vectors if basis is None else dot(basis, vectors)).T, stretches, noise, misfit
+        (vectors if basis is None else matmul(basis, vectors)).T, stretches, noise, misfit
     )
 
 
 def _correlation(chains: Array, x: Array, size: Array) -> _Correction:
     """From the correlation matrix of draws that may be far from independent."""
-    xp = library(x)
-    total = xp.sum(x**2)
-    _, stretches, directions = svd(_root_of_gram(x) / xp.sqrt(total / x.shape[1]))
-    lag_one = xp.clip(xp.sum(chains[:, 1:] * chains[:, :-1]) / total, 0, 0.99)
+    total = jnp.sum(x**2)
+    _, stretches, directions = jnp.linalg.svd(_root_of_gram(x) / jnp.sqrt(total / x.shape[1]))
+    lag_one = jnp.clip(jnp.sum(chains[:, 1:] * chains[:, :-1]) / total, 0, 0.99)
     effective_size = size * (1 - lag_one**2) / (1 + lag_one**2)
-    return _Correction(directions, stretches, 1.5 * xp.sqrt(x.shape[1] / effective_size))
+    return _Correction(directions, stretches, 1.5 * jnp.sqrt(x.shape[1] / effective_size))
 
 
 def _root_of_gram(rows: Array) -> Array:
     """R such that RᵀR is the Gram matrix of the rows, plus a ridge."""
-    xp, (*batch, _, dim) = library(rows), rows.shape
-    ridge = 0.1 * float(np.finfo(rows.dtype).eps) ** 0.25 * xp.eye(dim, dtype=rows.dtype)
-    padded = xp.concatenate([rows, xp.broadcast_to(ridge, (*batch, dim, dim))], -2)
-    return xp.linalg.qr(padded, mode="r")
+    *batch, _, dim = rows.shape
+    ridge = 0.1 * float(np.finfo(rows.dtype).eps) ** 0.25 * jnp.eye(dim, dtype=rows.dtype)
+    padded = jnp.concatenate([rows, jnp.broadcast_to(ridge, (*batch, dim, dim))], -2)
+    return jnp.linalg.qr(padded, mode="r")
 
 
 def _leading_subspace(rows: Array) -> Array:
     """Nearly the leading right singular vectors, by subspace iteration from a fixed sketch."""
-    xp = library(rows)
     sketch = np.random.default_rng(0).normal(size=(len(rows), _CAPPED_RANK)).astype(rows.dtype)
-    basis = xp.linalg.qr(dot(rows.T, sketch))[0]
-    return xp.linalg.qr(dot(rows.T, dot(rows, basis)))[0]
+    basis = jnp.linalg.qr(matmul(rows.T, sketch))[0]
+    return jnp.linalg.qr(matmul(rows.T, matmul(rows, basis)))[0]
 
 
 def _assemble(like: Metric, scales: Array, found: _Correction) -> Metric:
@@ -245,26 +236,29 @@ def _assemble(like: Metric, scales: Array, found: _Correction) -> Metric:
         return like.replace(scales=scales, directions=directions, stretches=stretches, rank=rank)
 
     def power(factors: Array) -> Array:
-        eye = library(scales).eye(len(scales), dtype=scales.dtype)
-        return eye + dot(directions.T * (factors - 1), directions)
+        eye = jnp.eye(len(scales), dtype=scales.dtype)
+        return eye + matmul(directions.T * (factors - 1), directions)
 
     return DenseMetric.from_factor(
         scales[:, None] * power(stretches), power(1 / stretches) / scales
     )
 
 
-def _unexplained(metric: Metric, x: Array, g: Array) -> Array:
-    spread, steepness = squared_lengths(metric, x, -1).sum(), squared_lengths(metric, g, 1).sum()
-    return 1 + (spread + 2 * (x * g).sum()) / steepness
+def _unexplained(metric: Metric, x: Array, g: Array, spread: Array, count: Array) -> Any:
+    """The last two figures of a `Fit`. A normal law's gradient would be −Σ⁻¹x."""
+    size, pull = jax.value_and_grad(lambda x: squared_lengths(metric, x, -1).sum() / 2)(x)
+    share = 1 + 2 * (size + jnp.sum(x * g)) / squared_lengths(metric, g, 1).sum()
+    missed = jnp.sum(((g + pull) * spread) ** 2, (0, 1)) / (len(x) * jnp.maximum(count - 1, 1))
+    return share, jnp.fmax(missed, 0).max()
 
 
 def _distance(old: Metric, new: Metric, x: Array, g: Array | None) -> Array:
     """The largest log ratio of any marginal scale, or of the whitened size of a few rows."""
-    xp, few = library(x), (slice(16), slice(max(1, 16 // len(x))))
+    few = slice(16), slice(max(1, 16 // len(x)))
 
     def sizes(metric: Metric) -> Array:
         pairs = [(x, -1)] + ([] if g is None else [(g, 1)])
         norms = [squared_lengths(metric, rows[few], power).sum()[None] for rows, power in pairs]
-        return xp.concatenate([metric.variances, *norms])
+        return jnp.concatenate([metric.variances, *norms])
 
-    return xp.fmax(abs(xp.log(sizes(new) / sizes(old))), 0).max() / 2
+    return jnp.fmax(abs(jnp.log(sizes(new) / sizes(old))), 0).max() / 2

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from jaxmc.adapt.rules import ALL, CUSTOM
+from jaxmc.adapt.rules import ALL, CUSTOM, METRIC, STEP_SIZE
 from jaxmc.adapt.rules.rule import Rule
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.pytree import take
@@ -28,17 +29,27 @@ class Plan:
         parts = tuple(Plan.of(part, among) for part in getattr(kernel, "parts", ()))
         return Plan(own, kernel.tuning().copies, parts) if any(parts) else Plan(own)
 
+    @staticmethod
+    def to_retune(kernel: Any, state: Any) -> "Plan":
+        """The rules for the metric, the step size and the custom settings that a kernel has.
+
+        The kernel must keep its structure, so that a loop can carry it. So a setting with no value
+        stays without one, and a metric is refitted only if it has the form of a fitted one.
+        """
+        own: list[Rule] = [CUSTOM] if CUSTOM.applies(kernel) else []
+        for rule in (STEP_SIZE, METRIC):
+            if getattr(kernel, rule.field, None) is not None:
+                unset = kernel.replace(**{rule.field: None})
+                if rule.applies(unset) and _form(rule.guess(unset, state)) == _form(kernel):
+                    own.insert(0, rule)
+        parts = tuple(Plan.to_retune(*pair) for pair in _parts(kernel, state))
+        return Plan(tuple(own), kernel.tuning().copies, parts) if any(parts) else Plan(tuple(own))
+
     def __bool__(self) -> bool:
         return bool(self.rules or self.parts)
 
     def __contains__(self, rule: Rule) -> bool:
         return rule in self.rules
-
-    @property
-    def pools_in_numpy(self) -> bool:
-        """Whether the end of a window needs neither `vmap` nor any code of the kernel's own."""
-        plain = self.copies is None and CUSTOM not in self
-        return plain and all(part.pools_in_numpy for part in self.parts)
 
     def merge(self, given: Any, tuned: Any) -> Any:
         """The kernel `given`, with the settings of this plan taken from `tuned`."""
@@ -72,12 +83,17 @@ def pace_of(kernel: Kernel, state: Any) -> float:
 
 
 def _paces(kernel: Kernel, state: Any) -> Iterator[float]:
-    tuning = kernel.tuning()
-    factor, power = tuning.pace
+    factor, power = kernel.tuning().pace
     yield factor * (kernel.locate(state)[0].shape[-1] ** power if power else 1)
-    for part, part_state in zip(
-        getattr(kernel, "parts", ()), getattr(state, "parts", ()), strict=False
-    ):
-        if tuning.copies is not None:
-            part, part_state = take((part, part_state), 0)
-        yield from _paces(part, part_state)
+    for pair in _parts(kernel, state):
+        yield from _paces(*pair)
+
+
+def _parts(kernel: Kernel, state: Any) -> Iterator[tuple[Any, Any]]:
+    """Each part with its state, or one copy of those."""
+    for pair in zip(getattr(kernel, "parts", ()), getattr(state, "parts", ()), strict=False):
+        yield pair if kernel.tuning().copies is None else take(pair, 0)
+
+
+def _form(kernel: Any) -> Any:
+    return jax.tree.structure(kernel), [jnp.shape(x) for x in jax.tree.leaves(kernel)]

@@ -8,13 +8,12 @@ import jax
 import numpy as np
 
 from jaxmc._compiler import is_concrete
-from jaxmc.core.dual import dot, library
 from jaxmc.core.pytree import PyTree, Struct, named_leaves
-from jaxmc.mcmc.mechanics.coordinates import ROTATED, Coordinates
+from jaxmc.diagnostics.arrays import namespace
+from jaxmc.mcmc.mechanics.bijection import Bijection
 
 _SCALE, _MEAN, _EFFECT, _COUPLED_EFFECT = range(1, 5)
 _FELT = 0.02  # a scale's share of a coordinate's precision
-_FOLLOWED = 0.5  # the slope of the effects' means in a location, which is 1 for their own mean
 _MOST_NAMED = 6
 
 
@@ -57,20 +56,22 @@ class WarmupReport(Struct):
         return f"WarmupReport({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
 
-def find_roles(coordinates: Coordinates, shapes: PyTree) -> dict[str, Any]:
+def find_roles(bijection: Bijection, shapes: PyTree) -> dict[str, Any]:
     """By each leaf's name, the part that its entries play in each funnel, which is the first axis.
 
     `shapes` are those of the unconstrained position.
     """
-    xp, count = library(coordinates.origin), coordinates.num_scales
-    scales, locations = coordinates.hubs[:count], coordinates.hubs[count:]
-    shares = coordinates.precisions[1:]
-    pulls = abs(coordinates.shifts[1:, 0, 1:]).sum(-1) * locations.sum(1)
-    means = dot((pulls > _FOLLOWED * shares.sum(1, keepdims=True)) * 1.0, locations) > 0
-    if coordinates.basis is not None:
-        loads = coordinates.inverse_basis**2
-        shares = dot(shares, loads.T) / loads.sum(1)
-    effect = xp.where(coordinates.kind == ROTATED, _COUPLED_EFFECT, _EFFECT)
+    xp, count = namespace(bijection), bijection.num_scales
+    scales, locations = bijection.hyperparameters[:count], bijection.hyperparameters[count:]
+    weights = bijection.precisions[1:]
+    # The slope of the effects' means in a location is 1 if it is their own mean.
+    pulls = abs(bijection.shifts[1:, 0, 1:]).sum(-1) * locations.sum(1)
+    means = ((pulls > weights.sum(1, keepdims=True) / 2)[..., None] & (locations > 0)).any(1)
+    shares, effect = weights / bijection.precisions.sum(0), _EFFECT
+    if bijection.basis is not None:
+        loads = bijection.inverse_basis**2
+        shares = (shares[:, None] * loads).sum(2) / loads.sum(1)
+        effect = xp.where(bijection.rotated is None or bijection.rotated, _COUPLED_EFFECT, _EFFECT)
     roles = xp.where(scales > 0, _SCALE, xp.where(means, _MEAN, effect * (shares > _FELT)))
     names, leaves = zip(*named_leaves(shapes), strict=True)
     pieces = xp.split(roles.astype(np.int8), np.cumsum([x.size for x in leaves])[:-1], 1)

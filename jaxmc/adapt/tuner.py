@@ -3,13 +3,14 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.adapt import rules
+from jaxmc.adapt import metric_fit, rules
 from jaxmc.adapt.plan import Plan
-from jaxmc.adapt.rules.rule import Footprint, Gathered, Pooled, Tuner, Window
-from jaxmc.core.dual import library
-from jaxmc.core.pytree import select
+from jaxmc.adapt.rules.rule import Ended, Gathered, Moved, Points, Pooled, Tuner
+from jaxmc.core.pytree import cast_like, select
 
 
 class Retuned(NamedTuple):
@@ -20,7 +21,7 @@ class Retuned(NamedTuple):
     change: Array
     noise: Array
     metric_rank: Array
-    misfit: Any  # of the root's metric
+    stiffness: Any  # this one is the root's
 
 
 def fill(plan: Plan, kernel: Any, state: Any) -> Any:
@@ -54,15 +55,15 @@ def observe(plan: Plan, kernel: Any, tuner: Tuner, old: Any, new: Any, info: Any
     return tuner.replace(parts=parts)
 
 
-def footprint(plan: Plan, kernel: Any, state: Any) -> Footprint:
+def points(plan: Plan, kernel: Any, state: Any) -> Points:
     fits = rules.METRIC in plan
     vector, gradient = kernel.locate(state) if fits or rules.TRAJECTORY in plan else (None, None)
-    return Footprint(vector, gradient if fits else None, plan.map_parts(footprint, kernel, state))
+    return Points(vector, gradient if fits else None, plan.map_parts(points, kernel, state))
 
 
-def pool(plan: Plan, kernel: Any, tuners: Tuner, history: Footprint, window: Window) -> Retuned:
-    """Turn all chains' tuners, and their footprints by (chain, row), into the next settings."""
-    pooled = Pooled(kernel, window.is_survey, (getattr(kernel, "step_size", None),) * 3)
+def pool(plan: Plan, kernel: Any, tuners: Tuner, history: Points, window: Ended) -> Retuned:
+    """Turn all chains' tuners, and their points by (chain, row), into the next settings."""
+    pooled = Pooled(kernel, window.is_initial, (getattr(kernel, "step_size", None),) * 3)
     for rule in plan.rules:
         pooled = rule.pool(pooled, Gathered(kernel, tuners, history), window)
     settled = functools.reduce(lambda pooled, rule: rule.settle(pooled), plan.rules, pooled)
@@ -73,15 +74,35 @@ def pool(plan: Plan, kernel: Any, tuners: Tuner, history: Footprint, window: Win
         kernels, tuners = (tuple(pair[i] for pair in pairs) for i in range(2))
         return _with_parts(own.kernel, kernels), own.tuner.replace(parts=tuners)
 
-    xp = library(window.num_rows)
-    change, noise = xp.float32(pooled.change), xp.float32(pooled.noise)
-    rank = xp.int32(0) if pooled.metric_rank is None else pooled.metric_rank
+    change, noise = jnp.float32(pooled.change), jnp.float32(pooled.noise)
+    rank = jnp.int32(0) if pooled.metric_rank is None else pooled.metric_rank
     for part in parts:
-        change, noise = xp.maximum(change, part.change.max()), xp.fmax(noise, part.noise.max())
-        rank = xp.maximum(rank, part.metric_rank.max())
+        change, noise = jnp.maximum(change, part.change.max()), jnp.fmax(noise, part.noise.max())
+        rank = jnp.maximum(rank, part.metric_rank.max())
     going_on = whole(pooled, [part.going_on for part in parts])
     ending = whole(settled, [part.ending for part in parts])
-    return Retuned(going_on, ending, change, noise, rank, pooled.misfit)
+    return Retuned(going_on, ending, change, noise, rank, pooled.stiffness)
+
+
+def fit_metrics(plan: Plan, kernel: Any, particles: Points) -> Any:
+    """The kernel with its unset metrics fitted to where some particles stand."""
+    if rules.METRIC in plan:
+        x, g = jax.tree.map(lambda rows: rows[None], (particles.vector, particles.gradient))
+        fit = metric_fit.fit(kernel.metric, x, g, jnp.int32(x.shape[1]), metric_fit.REACH)
+        kernel = kernel.replace(metric=fit.metric)
+    return _with_parts(kernel, plan.map_parts(fit_metrics, kernel, particles))
+
+
+def follow(plan: Plan, kernel: Any, first: Any, states: Any, infos: Any, counted: Array) -> Any:
+    """The kernel after it has moved every particle once. It learns from the `counted` ones."""
+    weights = counted / jnp.sum(counted, dtype=jnp.float32)
+    tuned, moved = kernel, Moved(first, states, infos, weights)
+    for rule in plan.rules:
+        tuned = rule.follow(tuned, moved)
+    ran = getattr(infos, "ran", None)
+    masks = [counted if ran is None else counted & ran[:, i] for i in range(len(plan.parts))]
+    tuned = _with_parts(tuned, plan.map_parts(follow, tuned, first, states, infos, masks))
+    return select(jnp.any(counted), cast_like(tuned, kernel), kernel)
 
 
 def _with_parts(kernel: Any, parts: tuple[Any, ...]) -> Any:

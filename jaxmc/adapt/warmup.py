@@ -1,293 +1,341 @@
-"""Warm-up as the runner sees it: a survey for each chain, then windows, pooled at each end."""
+"""Warm-up: an initialiser brings each chain to the bulk, and windows then tune the kernel.
+
+Within a window each chain tunes by itself. At its end `pool` joins what all have learned, and
+`learn` may first change the coordinates. The same steps serve a few chains, thousands of them, and
+chains that go on under a target which has moved. Only the initialiser and the schedule differ.
+"""
 
 import dataclasses
-from collections.abc import Callable
+import enum
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxmc.adapt import anchoring, metric_fit, rules, schedule, stopping, stragglers, survey, tuner
-from jaxmc.adapt.funnels.choice import FEWEST_ROWS, choose
-from jaxmc.adapt.funnels.rows import Oracle, Rows
+from jaxmc.adapt import (
+    anchoring,
+    burn_in,
+    curvature,
+    metric_fit,
+    rules,
+    schedule,
+    stopping,
+    stragglers,
+    tuner,
+)
+from jaxmc.adapt.funnels import learning
+from jaxmc.adapt.funnels.draws import BATCH
+from jaxmc.adapt.funnels.hyperparameters import STIFF
 from jaxmc.adapt.plan import Plan, pace_of
-from jaxmc.adapt.rules.rule import Footprint, Tuner, Window
-from jaxmc.adapt.schedule import Schedule
+from jaxmc.adapt.rules.rule import Ended, Points, Row, Tuner
+from jaxmc.adapt.schedule import GROWING, INITIAL, LAST, Schedule, Window
 from jaxmc.core.chart import Chart
-from jaxmc.core.dual import library, when
 from jaxmc.core.kernel import Kernel, find_field
 from jaxmc.core.minibatch import Minibatch
-from jaxmc.core.pytree import PyTree, Struct, take, zeros_like
+from jaxmc.core.noisy import Noisy
+from jaxmc.core.pytree import PyTree, Struct, cast_like, select, take, zeros_like
 from jaxmc.core.target import Target
-from jaxmc.diagnostics.arrays import as_float
-from jaxmc.mcmc.mechanics.coordinates import UNCHANGED, Coordinates
+from jaxmc.mcmc.mechanics.bijection import Bijection
+from jaxmc.mcmc.mechanics.point import Point
 
-_SETTLED = 0.35  # the largest change of a log scale, from one window to the next
-_PRECISE = 0.2  # the noise in a log scale
-_LEAST_MISFIT = 0.5  # summed over the coordinates. A funnel that is worth a map adds more than 1.
-_WARINESS = 2  # a misfit is underrated by the few draws that it was fitted to
-_SHORTEST, _SHORTEST_UNSURVEYED = 45, 70  # steps: three or four windows, of which two must agree
-_WIDENING_COSTS, _MOST_WIDENING = 0.15, 1.7  # the first is a share of the energy error
 # The pooled rows of a window. Gradients pin a direction down in a few, and draws alone in dozens.
 _ROWS_WITH_GRADIENTS, _ROWS_WITHOUT, _ROWS_AT_CAPPED_RANK = 384, 2048, 256
-_ROWS_PER_DIMENSION, _PROBES_PER_DIMENSION, _DRAWS_PER_RANK = 4, 3, 1.5
-_FEWEST_ROWS, _FEWEST_PROBES = 4, 8  # of each chain, which is centred on its own mean
+_FEWEST_ROWS = 4  # of each chain, which is centred on its own mean
+_PRECISE = 0.2  # the noise in the log of a metric's scale
 
 
-class Row(Struct):
-    """What a chain leaves behind at one step of a window. Stacked, the rows are its history."""
+class Initialiser(enum.Enum):
+    """What a chain does before its first step."""
 
-    logdensity: Array
-    footprint: Footprint
+    NONE = enum.auto()
+    AXES = enum.auto()  # measure the curvature along each axis, with no gradient
+    MODE = enum.auto()  # move towards a mode, and measure the curvature there
+    BURN_IN = enum.auto()  # unadjusted dynamics, in windows that all chains pool
 
 
 class Shared(Struct):
-    """The state of warm-up that all chains have in common."""
+    """What all chains have in common. Times count the steps since warm-up began.
 
-    kernel: Kernel
-    schedule: Schedule
-    restarted: Array
-    metric_rank: Array
+    Attributes:
+        kernel: As it has been tuned so far.
+        restarted: For each chain, whether it was moved out of a mode.
+        forgot_at: When the chains were last found to have forgotten where they had been.
+        learned_at: When coordinates were last learned, or found not to help.
+        learning_is_due: Whether they are to be, before the window that has ended is pooled.
+        changed_coordinates: Whether that has just given new ones.
+    """
+
+    kernel: Any
+    window: Window
+    restarted: Any = None
+    metric_rank: Any = None
+    forgot_at: Any = None
+    learned_at: Any = None
+    learning_is_due: Any = None
+    changed_coordinates: Any = None
+
+
+class Past(Struct):
+    """What warm-up remembers of one chain.
+
+    Attributes:
+        history: A `Row` for each step of the window. A long window is thinned.
+        anchor: The row at `Shared.forgot_at`, with which the chain's later ones are compared.
+        step_size: That of the burn-in, or 0 before its first step.
+        converged: Whether the search for a mode did.
+    """
+
+    history: Row
+    anchor: Row
+    step_size: Array
+    converged: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Warmup:
-    """The fixed facts of a warm-up.
+    """The fixed facts of a warm-up, and its steps as pure functions.
 
     Attributes:
-        plan: What to tune.
-        pace: See `Tuning.pace`.
         dim: The number of coordinates in a position.
-        num_chains: The number of chains that pool their draws.
-        surveys: Whether each chain measures the target before its first step.
-        climbs: Whether that survey has gradients, and so an optimiser.
-        remaps: Whether it may learn a change of coordinates.
+        has_gradient: Whether the whole kernel has a metric that is fitted to gradients.
+        learns: Whether it may learn coordinates.
+        retunes: Whether it begins from the kernel's own settings.
     """
 
     plan: Plan
-    pace: float
+    initialiser: Initialiser
+    schedule: Schedule
     dim: int
     num_chains: int
-    surveys: bool
-    climbs: bool
-    remaps: bool
+    has_gradient: bool
+    learns: bool
+    retunes: bool
 
     @staticmethod
-    def of(kernel: Kernel, state: Any, num_chains: int, reparameterize: bool) -> "Warmup":
+    def of(
+        kernel: Any, target: Target, state: Any, num_chains: int, learns: bool, retunes: bool
+    ) -> "Warmup":
         """The warm-up of a kernel whose state has these shapes."""
-        plan = Plan.of(kernel)
         facts: list[Any] = []
 
         def measure(kernel: Kernel) -> None:
             blank = zeros_like(state)
             vector, gradient = kernel.locate(blank)
-            facts.extend((pace_of(kernel, blank), vector.size, gradient is not None))
+            plan = Plan.to_retune(kernel, blank) if retunes else Plan.of(kernel)
+            facts.extend((plan, pace_of(kernel, blank), int(vector.size), gradient is not None))
 
         jax.eval_shape(measure, kernel)
-        pace, dim, has_gradient = facts
+        plan, pace, dim, has_gradient = facts
         alone = not (hasattr(kernel, "parts") or kernel.has_walkers)
-        surveys = rules.METRIC in plan and alone and hasattr(state, "vector")
-        climbs = surveys and bool(has_gradient)
-        if climbs:
+        fits_metric = rules.METRIC in plan and alone and hasattr(state, "vector")
+        has_gradient &= fits_metric
+        if retunes:
+            initialiser, windows = Initialiser.NONE, schedule.FOR_RETUNING
+        elif not fits_metric or isinstance(target, Noisy):  # whose noise would pass for curvature
+            initialiser, windows = Initialiser.NONE, schedule.FOR_FEW
+        elif has_gradient and num_chains >= schedule.MANY_CHAINS and isinstance(state, Point):
+            initialiser, windows = Initialiser.BURN_IN, schedule.FOR_MANY
+        else:
+            initialiser = Initialiser.MODE if has_gradient else Initialiser.AXES
+            windows = schedule.FOR_FEW
+        if has_gradient and not retunes:
             plan = Plan.of(kernel, (*rules.ALL, *rules.WHOLE_KERNEL))
         # A step size that the user gave is meant for the user's coordinates.
-        remaps = reparameterize and climbs and dim > 1 and rules.STEP_SIZE in plan
-        remaps &= kernel.tuning().coordinates
-        return Warmup(plan, pace, int(dim), num_chains, surveys, climbs, remaps)
+        learns &= has_gradient and not retunes and dim > 1 and rules.STEP_SIZE in plan
+        learns &= kernel.tuning().coordinates and isinstance(state, Point)
+        # A metric takes half as many draws again as its rank.
+        fewest = 1.5 * has_gradient * metric_fit.largest_rank(dim, True) / num_chains
+        windows = windows.paced(pace, fewest)
+        return Warmup(plan, initialiser, windows, dim, num_chains, has_gradient, learns, retunes)
 
     @property
     def num_rows(self) -> int:
-        """The length of each chain's history. Longer windows are thinned to it."""
-        pooled = _ROWS_WITHOUT
-        if self.dim > metric_fit.LARGEST_FULL_RANK:
-            pooled = _ROWS_AT_CAPPED_RANK
-        elif self.climbs:
-            pooled = max(_ROWS_WITH_GRADIENTS, _ROWS_PER_DIMENSION * self.dim)
+        """The length of each chain's history."""
+        pooled = max(_ROWS_WITH_GRADIENTS, 4 * self.dim) if self.has_gradient else _ROWS_WITHOUT
+        pooled = _ROWS_AT_CAPPED_RANK if self.dim > metric_fit.LARGEST_FULL_RANK else pooled
         return max(_FEWEST_ROWS, -(-pooled // self.num_chains))
 
     @property
-    def num_probes(self) -> int:
-        if not self.climbs:
+    def num_initial_rows(self) -> int:
+        """How many of those the initialiser fills. At a mode, that is three for each coordinate."""
+        if self.initialiser is not Initialiser.MODE:
             return self.num_rows
-        share = -(-_PROBES_PER_DIMENSION * self.dim // self.num_chains)
-        return min(self.num_rows, max(_FEWEST_PROBES, share))
-
-    @property
-    def approach_cost(self) -> int:
-        """The gradients in a window of the approach, which only a crowd makes."""
-        return 0
-
-    @property
-    def fewest_steps(self) -> float:
-        """The shortest window that gives enough draws to fit a metric."""
-        rank = metric_fit.largest_rank(self.dim, True) if self.climbs else 0
-        return _DRAWS_PER_RANK * rank / self.num_chains
+        return min(self.num_rows, max(2 * _FEWEST_ROWS, -(-3 * self.dim // self.num_chains)))
 
     def first_kernel(self, kernel: Kernel, state: Any) -> Kernel:
-        """The kernel with a first guess at each setting that will be tuned."""
-        return tuner.fill(self.plan, kernel, state)
+        """The kernel with a first value, in the type that tuning gives it, for each setting."""
+        guessed = tuner.fill(self.plan, kernel, state)
+        if not self.retunes:
+            return guessed
+        return jax.tree.map(lambda x, y: x if x is y else jnp.full_like(y, x), kernel, guessed)
 
-    def first(self, kernel: Kernel, budget: int, start: Any) -> Shared:
-        """`start` is the index of the first step, which is 0 unless the chains go on."""
-        no: Any = np.zeros(self.num_chains, bool)
-        return Shared(kernel, Schedule.first(budget, start), no, np.int32(0))  # type: ignore[arg-type]
+    def first(self, kernel: Kernel, step: Array, budget: Array) -> Shared:
+        """`step` is the index of the first step. A `budget` of 0 lets the length adapt."""
+        window, none, no = Window.at(INITIAL, step, budget), jnp.int32(0), jnp.bool_(False)
+        if self.retunes:
+            window = cast_like(self.schedule.after(window, no, no, none), window)
+        return Shared(kernel, window, jnp.zeros(self.num_chains, bool), none, none, none, no, no)
 
-    def first_tuner(self, kernel: Kernel, state: Any, info: Any) -> Tuner:
-        return tuner.start(self.plan, kernel, state, info)
+    def initialise(self, key: Array, target: Target, position: PyTree) -> tuple[PyTree, Any]:
+        """Where one chain starts, and any `curvature.Probes` that it has made."""
+        if self.initialiser in (Initialiser.NONE, Initialiser.BURN_IN):
+            return position, None
+        if isinstance(target, Minibatch):
+            return position, anchoring.probes_of(key, target, position, self.num_initial_rows)
+        chart = Chart(target, position)
+        measure = curvature.at_mode if self.has_gradient else curvature.along_axes
+        probes = measure(key, chart, chart.to_vector(position), self.num_initial_rows)
+        return (chart.to_position(probes.start) if self.has_gradient else position), probes
+
+    def first_past(self, kernel: Kernel, state: Any, probes: Any) -> Past:
+        """One chain's past before its first step, in which any probes stand for draws."""
+        row = self.row(kernel, state, None)
+        history = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_rows, *x.shape)), row)
+        if probes is not None:
+            found = Points(probes.vectors, probes.gradients, ())
+            points = jax.tree.map(lambda x, new: x.at[: len(new)].set(new), history.points, found)
+            history = Row(jnp.full_like(history.logdensity, probes.logdensity), points)
+        no_step = jnp.zeros((), jnp.result_type(kernel.locate(state)[0], 1.0))
+        return Past(history, row, no_step, jnp.bool_(False if probes is None else probes.converged))
+
+    def row(self, kernel: Kernel, state: Any, info: Any) -> Row:
+        """What a chain adds to its history at a step."""
+        found = find_field(info, "logdensity") or find_field(state, "logdensity") or [0.0]
+        return Row(jnp.mean(jnp.asarray(found[0], float)), tuner.points(self.plan, kernel, state))
 
     def slot(self, elapsed: Array, length: Array) -> Array:
         """The row of the history for the step that is `elapsed` steps into a window."""
         rate = jnp.minimum(1, self.num_rows / jnp.maximum(length, 1).astype(jnp.float32))
-        return jnp.minimum(
-            (elapsed.astype(jnp.float32) * rate).astype(jnp.int32), self.num_rows - 1
-        )
+        return jnp.minimum(jnp.int32(elapsed.astype(jnp.float32) * rate), self.num_rows - 1)
 
-    def row(self, kernel: Kernel, state: Any, info: Any) -> Row:
-        levels = find_field(info, "logdensity") or find_field(state, "logdensity") or [0.0]
-        return Row(
-            jnp.mean(jnp.asarray(levels[0], float)), tuner.footprint(self.plan, kernel, state)
-        )
+    def pool(
+        self, shared: Shared, states: Any, tuners: Tuner, past: Past, work: Array
+    ) -> tuple[Shared, Any, Tuner, Past]:
+        """At a window's end: restart stragglers, retune the kernel, and plan the next window.
 
-    def explore(self, key: Array, target: Target, position: PyTree) -> tuple[PyTree, survey.Survey]:
-        """One chain's survey, and the position at which it then starts."""
-        if isinstance(target, Minibatch):
-            return position, anchoring.survey_of(key, target, position, self.num_probes)
-        chart = Chart(target, position)
-        measure = survey.with_gradients if self.climbs else survey.without_gradients
-        found = measure(key, chart, chart.to_vector(position), self.num_probes)
-        return (chart.to_position(found.start) if self.climbs else position), found
-
-    def first_history(self, row: Row, found: survey.Survey | None) -> Row:
-        """One chain's history for the window of no steps, in which its probes stand for draws."""
-        if found is None:
-            return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_rows, *x.shape)), row)
-        history = zeros_like(row, (self.num_rows,))
-
-        def padded(rows: Any, like: Any) -> Any:
-            return None if like is None else jnp.concatenate([rows, like[self.num_probes :]])
-
-        blank = history.footprint
-        probes = blank.replace(
-            vector=padded(found.vectors, blank.vector),
-            gradient=padded(found.gradients, blank.gradient),
-        )
-        return Row(jnp.full_like(history.logdensity, found.logdensity), probes)
-
-    def may_remap(self, now: Schedule, misfit: Any, mapped: Any) -> Any:
-        """Whether to call `remap` after a window, given the misfit of the metric that it used."""
-        first_chance = now.length < 2 * FEWEST_ROWS / self.num_chains
-        due = now.is_milestone | first_chance
-        return (now.phase == schedule.GROWING) & (mapped | (self.is_bent(misfit) & due))
-
-    def is_bent(self, misfit: Any) -> Any:
-        # In many dimensions a misfit covers a few directions alone.
-        return (misfit * self.dim > _LEAST_MISFIT) | (self.dim > metric_fit.LARGEST_FULL_RANK)
-
-    def is_milestone(self, now: Schedule) -> Any:
-        return now.is_milestone
-
-    def remap(
-        self,
-        old: Coordinates,
-        history: Row,
-        now: Schedule,
-        gradients: Callable[[Any], Any],
-        spent: Any = 0,
-    ) -> tuple[Coordinates, Row, Any]:
-        """After a window: the next map, the history under it, and if it is new.
-
-        In the last window the map stays as it is. The arrays may be NumPy's or traced. `gradients`
-        evaluates the target at rows of vectors, and the chains have `spent` so many already.
+        If the window shows a funnel, this only sets `learning_is_due`, and is called again later.
         """
-        dtype, xp = history.footprint.vector.dtype, library(history.logdensity)
-        x, g = self._rows(history)
-        real = np.tile(np.arange(self.num_rows), self.num_chains) < now.length
-        rows = Rows(x, g, real).only(xp.isfinite(x + g).all(1))
-        new, changed = when(
-            (rows.count >= FEWEST_ROWS) & (now.phase == schedule.GROWING),
-            lambda _: choose(old, rows, Oracle(gradients, dtype, spent), self.is_milestone(now)),
-            (old, np.False_),
+        given, now = (states, tuners, past), shared.window
+        many = self.initialiser is Initialiser.BURN_IN
+        is_initial, is_last, elapsed = now.phase == INITIAL, now.phase == LAST, now.end - now.origin
+        count = self._num_filled(now)
+        resting = many and ~is_initial | burn_in.has_arrived(past.history, past.anchor, self.dim)
+        donors, left_mode = self._find_donors(shared, past, count, resting)
+        if donors is not None:
+            states, tuners, past = take(given, donors)
+
+        points = past.history.points
+        ended = Ended(
+            num_rows=count,
+            is_initial=is_initial,
+            fits_metric=~is_last & (~is_initial | (self.initialiser is not Initialiser.NONE)),
+            is_last=is_last,
+            thinning=jnp.maximum((now.end - now.start) / count, 1),
+            is_probed=is_initial & (not many),
         )
-        return new, self.mapped(new, history), changed
+        points = metric_fit.trimmed(points, shared.kernel.metric, count) if many else points
+        pooled = tuner.pool(self.plan, shared.kernel, tuners, points, ended)
 
-    def mapped(self, coordinates: Coordinates, history: Row) -> Row:
-        """The history in these coordinates, as the metric should see it."""
-        xp, scales = library(history.logdensity), coordinates.hubs[: coordinates.num_scales]
-        # A scale has a long tail that warm-up seldom sees, so we have the metric take it for wider
-        # than it is. Among many coordinates, that hardly shortens the step.
-        widening = min(max(1, (_WIDENING_COSTS * self.dim) ** 0.25), _MOST_WIDENING)
+        latest = jax.tree.map(lambda x: x[:, count - 1], past.history)
+        forgot, stayed = stopping.judge(past.history, count, past.anchor, latest, self.dim)
+        steady = (pooled.change < self.schedule.tolerance) & ~shared.changed_coordinates
+        if donors is not None:
+            steady &= jnp.mean(donors != jnp.arange(self.num_chains)) < 2 * stragglers.FEW
+        lasted = self.schedule.memories * (elapsed - shared.forgot_at) <= elapsed
+        if rules.NORMALITY in self.plan:  # a normal law has no slower places to wait for
+            lasted |= pooled.going_on[0].near_normal & (pooled.stiffness < STIFF)
+        settled, precise = steady & forgot & stayed & lasted, ~(pooled.noise > _PRECISE)
+        window = self.schedule.after(now, settled, precise, jnp.mean(work.astype(jnp.float32)))
+        if many:
+            again = is_initial & ~(steady & resting) & (now.number + 1 < burn_in.MOST_WINDOWS)
+            window = select(again, now.replace(number=window.number), window)
 
-        def transform(history: Row) -> Row:
-            (x, g), like, levels = self._rows(history), history.footprint.vector, history.logdensity
-            z, image = coordinates.invert(x)
-            stretch = 1 + (widening - 1) * xp.sign(scales.sum(0))
-            moved = z * stretch, coordinates.pull_back(z, image, g) / stretch
-            vector, gradient = (rows.reshape(like.shape).astype(like.dtype) for rows in moved)
-            gain = image.log_jacobian.reshape(levels.shape).astype(levels.dtype)
-            return Row(levels + gain, Footprint(vector, gradient, ()))
-
-        return when(coordinates.kind != UNCHANGED, transform, history)
-
-    def _rows(self, history: Row) -> list[Any]:
-        both = history.footprint.vector, history.footprint.gradient
-        return [as_float(rows).reshape(-1, self.dim) for rows in both]
-
-    def end_window(
-        self, shared: Shared, chains: Any, history: Row, remapped: Any
-    ) -> tuple[Shared, Any, Tuner]:
-        """Pool all chains: retune the kernel, restart stranded chains, and plan the next window."""
-        xp = library(history.logdensity)
-        now, states, tuners, converged = (
-            shared.schedule,
-            chains.state,
-            chains.tuner,
-            chains.converged,
+        forgot_at = jnp.where(forgot, elapsed, shared.forgot_at)
+        kernel, fresh = select(window.phase == LAST, pooled.ending, pooled.going_on)
+        past = past.replace(anchor=select(is_initial | forgot, latest, past.anchor))
+        if many:
+            past = past.replace(step_size=burn_in.rescaled(past.step_size, pooled.change))
+        if many and fresh.averaging is not None:
+            # Large moves would scatter so short a search. And a chain that adapts its step to
+            # where it is has a slightly wrong law, so in the end all take the same step.
+            frozen = (forgot_at > 0) & steady & (rules.STEP_SIZE in self.plan)
+            fresh = fresh.replace(averaging=fresh.averaging.refined(frozen))
+        tuners = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), fresh, tuners)
+        following = shared.replace(
+            kernel=kernel,
+            window=window,
+            restarted=shared.restarted | left_mode,
+            metric_rank=jnp.where(ended.fits_metric, pooled.metric_rank, shared.metric_rank),
+            forgot_at=forgot_at,
+            changed_coordinates=False,
         )
-        is_survey, growing = now.phase == schedule.SURVEY, now.phase == schedule.GROWING
-        count = xp.where(is_survey, self.num_probes, xp.minimum(now.length, self.num_rows))
-        if xp is np:  # masked rows would only cost time
-            history = take(history, np.s_[:, : max(count, 1)])
-        fits_metric = growing | (is_survey & self.surveys)
-        stride = xp.maximum(now.length / count, 1)
-        window = Window(count, is_survey, fits_metric, now.phase == schedule.LAST, stride)
-        pooled = tuner.pool(self.plan, shared.kernel, tuners, history.footprint, window)
+        result = cast_like((following, states, tuners, past), (shared, *given))
+        if not self.learns:
+            return result
+        # Learning is costly, so each attempt waits for warm-up to double in length.
+        due = (now.phase == GROWING) & (pooled.stiffness > STIFF)
+        due &= (elapsed >= 2 * shared.learned_at) & (3 * count * self.num_chains >= BATCH)
+        return select(due, (shared.replace(learning_is_due=due), *given), result)
 
-        forgot, stayed = stopping.judge(history, count, self.dim)
-        settled = growing & ~remapped & (pooled.change < _SETTLED) & forgot & stayed
-        restarted = shared.restarted
-        if self.climbs:
-            draws, gradients = history.footprint.vector, history.footprint.gradient
-            rise = stragglers.rise(history.logdensity, count, self.dim)
-            movable = xp.where(is_survey, converged, growing & (rise < stopping.LEVEL))
-            everyone = xp.arange(self.num_chains)
-            donors = when(
-                ~window.is_last,
-                lambda _: stragglers.find_donors(
-                    draws, gradients, history.logdensity, count, movable, growing
-                ),
-                everyone,
+    def learn(
+        self, shared: Shared, old: Bijection, states: Any, past: Past, work: Array, evaluate: Any
+    ) -> tuple[Shared, Bijection, Any, Past, Array]:
+        """Learn coordinates from the window that has ended, and move the chains into them.
+
+        `evaluate` gives the log density and the gradient, in the target's own coordinates, at each
+        of some rows. The last result is the number of those rows.
+        """
+        now = Row(states.logdensity, Points(states.vector, states.gradient, ()))
+        rows = jax.tree.map(
+            lambda history, *two: jnp.concatenate([history, jnp.stack(two, 1)], 1),
+            *(past.history, past.anchor, cast_like(now, past.anchor)),
+        )
+        given = rows.points.vector, rows.logdensity, rows.points.gradient
+        plain = jax.vmap(jax.vmap(old.to_target))(*given)
+
+        count = self._num_filled(shared.window)
+        chosen = jnp.divmod(jnp.arange(BATCH) * (count * self.num_chains) // BATCH, count)
+        spent = jnp.sum(work.astype(jnp.float32))
+        new, changed, cost = learning.learn(
+            old, plain[0][chosen], plain[2][chosen], evaluate, spent
+        )
+
+        z, logdensity, gradient = select(
+            changed, jax.vmap(jax.vmap(new.from_target))(*plain), given
+        )
+        rows = Row(logdensity, Points(z, gradient, ()))
+        history, anchor = (jax.tree.map(lambda x, i=i: x[:, i], rows) for i in (slice(-2), -2))
+        moved = states.replace(
+            vector=z[:, -1], logdensity=logdensity[:, -1], gradient=gradient[:, -1]
+        )
+        shared = shared.replace(
+            learned_at=shared.window.end - shared.window.origin,
+            learning_is_due=jnp.bool_(False),
+            changed_coordinates=changed,
+        )
+        past = past.replace(history=history, anchor=anchor)
+        return shared, new, cast_like(moved, states), past, cost
+
+    def _num_filled(self, window: Window) -> Array:
+        steps = jnp.minimum(window.end - window.start, self.num_rows)
+        return jnp.where(window.phase == INITIAL, self.num_initial_rows, steps)
+
+    def _find_donors(self, shared: Shared, past: Past, count: Array, resting: Any) -> Any:
+        """The chain whose state each takes, if any can be moved, and whether it leaves a mode."""
+        now, many = shared.window, self.initialiser is Initialiser.BURN_IN
+        if not (many or self.initialiser is Initialiser.MODE):
+            return None, False
+        probed, spared = (now.phase == INITIAL) & (not many), now.phase == LAST
+        mass, unfit = stragglers.weigh(past.history, count, ~probed)
+        still = abs(stragglers.rise(past.history.logdensity, count, self.dim)) < 1
+        lagging = left_mode = unfit & jnp.where(probed, past.converged, still)
+        if many:
+            lagging, unfit, left_mode = stragglers.among_many(
+                past.history, count, mass, lagging, past.anchor.points.vector, resting
             )
-            moved = donors != everyone
-            states, restarted = take(states, donors), restarted | moved
-            settled &= ~xp.any(moved)
-
-        precise = ~(pooled.noise > _PRECISE)
-        shortest = _SHORTEST if self.climbs else _SHORTEST_UNSURVEYED
-        if rules.NORMALITY in self.plan:  # a normal law has nothing more to show
-            shortest = xp.where(self.is_bent(_WARINESS * pooled.misfit), shortest, 0)
-        following = now.advance(settled, precise, self.pace, self.fewest_steps, shortest)
-        rank = xp.where(window.fits_metric, pooled.metric_rank, shared.metric_rank)
-        kernel, fresh = self.restart(pooled, following, tuners)
-        return Shared(kernel, following, restarted, rank), states, fresh
-
-    @staticmethod
-    def restart(pooled: tuner.Retuned, following: Schedule, like: Tuner) -> tuple[Kernel, Tuner]:
-        """The kernel for the following window, and all chains' tuners."""
-        xp = library(following.phase)
-        kernel, one = jax.tree.map(
-            lambda a, b: a if a is b else xp.where(following.phase == schedule.LAST, a, b),
-            *(pooled.ending, pooled.going_on),
-        )
-        return kernel, jax.tree.map(lambda x, all_: xp.broadcast_to(x, all_.shape), one, like)
+            # Once all chains have forgotten their starts, each is where the exact kernel has taken
+            # it, and to restart one would trim a tail.
+            early = (now.phase == INITIAL) & (now.number < burn_in.FEWEST_WINDOWS_TO_RESTART)
+            spared |= early | (shared.forgot_at > 0)
+        return stragglers.find_donors(lagging & ~spared, unfit), left_mode & ~spared

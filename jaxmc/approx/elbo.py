@@ -8,18 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._compiler import noise
-from jaxmc.adapt.climb import Climb
+from jaxmc._lbfgs import LBFGS
 from jaxmc.adapt.metric_fit import LARGEST_FULL_RANK
-from jaxmc.adapt.survey import magnitude_of
 from jaxmc.approx import shapes
 from jaxmc.approx.fit import Fit, Judged, announce, judge
 from jaxmc.approx.normal import Mixture, Normal
 from jaxmc.approx.problem import Problem
 from jaxmc.approx.shapes import Pairs
-from jaxmc.core.chart import Chart
+from jaxmc.core.chart import Chart, magnitude_of
 from jaxmc.core.checks import as_count, check_memory, check_positive
+from jaxmc.core.control import iterate
 from jaxmc.core.devices import entry_point
-from jaxmc.core.dual import iterate
 from jaxmc.core.pytree import PyTree, Struct, select
 from jaxmc.core.untraceable import explained
 
@@ -148,15 +147,15 @@ def _variational(problem: Problem, tolerance: Any, rank: int) -> Judged:
         bound = _Bound.of(chart, normal, pairs if normal.is_dense else pairs.decorrelated())
         # While draws are few a climb is cheap, and may as well follow its flattest directions.
         precision = tolerance * chart.dim * (last.num_pairs / _MOST_PAIRS) ** 0.5 / 4
-        climb, first = Climb.at(bound, shapes.no_change(normal)).run(bound, most_trials, precision)
+        climb, first = LBFGS.at(bound, shapes.no_change(normal)).run(bound, most_trials, precision)
 
-        gain = climb.spot.logdensity - first
+        gain = climb.point.logdensity - first
         sound = jnp.isfinite(gain + climb.promise)  # a draw may have met an overflow, or a wall
         converged = sound & (climb.promise <= precision)
         # A few wrong directions among many add little to the gain, and need draws to be found.
         allowed = tolerance * jnp.where(last.num_pairs < _MANY_PAIRS, min(chart.dim, 10), chart.dim)
         return _Round(
-            normal=select(sound, bound.law(climb.spot.vector), last.normal),
+            normal=select(sound, bound.law(climb.point.vector), last.normal),
             gain=jnp.where(sound, gain, jnp.inf),
             num_pairs=last.num_pairs * (1 + converged),
             count=last.count + 1,

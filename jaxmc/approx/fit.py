@@ -16,7 +16,7 @@ from jaxmc.core.estimate import Estimate
 from jaxmc.core.frozen import Density
 from jaxmc.core.guard import forbid_derivative
 from jaxmc.core.pytree import PyTree
-from jaxmc.core.status import Status, doubted, is_usable, with_named_status
+from jaxmc.core.status import Status, is_usable, unreliable_if, with_named_status
 from jaxmc.core.target import Target
 from jaxmc.diagnostics import jumps
 from jaxmc.exact.distribution import Distribution
@@ -82,6 +82,9 @@ class Fit(Distribution):
         outside |= all_finite(x) & ~all_finite(vector)
         return jnp.where(outside, -jnp.inf, self.mixture.log_prob(vector) - log_jacobian)
 
+    def _as_draws(self) -> PyTree:
+        return self.draws
+
     def __repr__(self) -> str:
         if not (is_concrete(self) and getattr(self.pareto_k, "shape", None) == ()):
             return "Fit(...)"
@@ -103,7 +106,7 @@ def judge(problem: Problem, mixture: Mixture, started: Array, doubts: Doubts) ->
     chart, weighed = problem.chart, weigh(problem, mixture)
     doubts = doubts | {_HEAVY: weighed.is_doubtful, _INVALID: weighed.met_invalid}
     status = jnp.where(all_finite(mixture), status_of(weighed.findings), Status.NOT_FINITE)
-    status = doubted(status, jnp.stack(list(doubts.values())).any())
+    status = unreliable_if(status, jnp.stack(list(doubts.values())).any())
     status = jnp.where(started, status, Status.BAD_START).astype(jnp.int32)
 
     # The law does not depend on its judgement, so a program that reads only the law skips that.

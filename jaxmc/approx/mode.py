@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc.adapt.climb import Frame
+from jaxmc._lbfgs import Frame
 from jaxmc.approx.fit import Fit, Judged, announce, judge
 from jaxmc.approx.normal import Mixture, Normal
 from jaxmc.approx.problem import Problem

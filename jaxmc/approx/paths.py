@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._compiler import noise
-from jaxmc.adapt.climb import Climb, Spot
-from jaxmc.adapt.survey import magnitude_of
+from jaxmc._lbfgs import LBFGS, Iterate
 from jaxmc.approx.fit import Fit, Judged, announce, judge
 from jaxmc.approx.normal import Mixture, Normal
 from jaxmc.approx.problem import Problem
+from jaxmc.core.chart import magnitude_of
 from jaxmc.core.checks import as_size
+from jaxmc.core.control import iterate
 from jaxmc.core.devices import entry_point
-from jaxmc.core.dual import iterate
 from jaxmc.core.pooled import in_blocks
 from jaxmc.core.products import matmul
 from jaxmc.core.pytree import PyTree, select, take
@@ -75,7 +75,7 @@ def _pathfinder(problem: Problem, num_paths: int) -> Judged:
 
 
 class _Path(NamedTuple):
-    climb: Climb
+    climb: LBFGS
     best: Normal
     best_elbo: Array
     best_count: Any = 0
@@ -96,7 +96,7 @@ def _follow_path(problem: Problem, key: Array) -> tuple[Normal, Array]:
         normal = _normal_at(climb)
         shifts = jax.vmap(normal.metric.color)(half)
         vectors = normal.mean + jnp.vstack([shifts, -shifts, jnp.zeros_like(vector)])
-        spots = Spot(vectors, *in_blocks(chart.value_and_gradient, vectors, problem.batch_size))
+        spots = Iterate(vectors, *in_blocks(chart.value_and_gradient, vectors, problem.batch_size))
         ahead, behind = take(spots, slice(len(half))), take(spots, slice(len(half), -1))
         middles = jax.tree.map(lambda a, b: (a + b) / 2, ahead, behind)
         level = jnp.mean(middles.logdensity)
@@ -106,7 +106,7 @@ def _follow_path(problem: Problem, key: Array) -> tuple[Normal, Array]:
         best = select(better, (normal, elbo), (path.best, path.best_elbo))
 
         # Draws far from the bulk say nothing of its scales, so there the path itself must do.
-        is_near = jnp.abs(level - climb.spot.logdensity) < _FAR * chart.dim
+        is_near = jnp.abs(level - climb.point.logdensity) < _FAR * chart.dim
         changes = (ahead.gradient - behind.gradient) * climb.units
         growth = jnp.where(
             is_near,
@@ -130,15 +130,15 @@ def _follow_path(problem: Problem, key: Array) -> tuple[Normal, Array]:
         done = (stalled & ~is_blurred) | is_lost
         return _Path(climb.in_units(growth * climb.units), *best, best_count, count, done)
 
-    climb = Climb.at(chart, vector, magnitude_of(vector), jnp.zeros_like(vector))
+    climb = LBFGS.at(chart, vector, magnitude_of(vector), jnp.zeros_like(vector))
     rank = min(chart.dim, 2 * len(climb.memory.weights_memory))
     axes = jnp.eye(rank, chart.dim, dtype=chart.dtype)
     plain = Normal.of_low_rank(vector, climb.units, axes, jnp.ones(rank, chart.dtype))
-    first = _Path(climb, plain, climb.spot.logdensity - jnp.inf)
+    first = _Path(climb, plain, climb.point.logdensity - jnp.inf)
     return iterate(lambda path: ~path.done, stage, first).best, facts.sound
 
 
-def _pairs(climb: Climb) -> tuple[Array, Array, Array]:
+def _pairs(climb: LBFGS) -> tuple[Array, Array, Array]:
     """The remembered steps s and changes of gradient y, oldest first, and 1/sᵀy or else 0."""
     memory = climb.memory
     rows = memory.diff_params_memory, memory.diff_updates_memory, memory.weights_memory
@@ -151,7 +151,7 @@ def _growth(steps: Array, changes: Array, weights: Array) -> Array:
     return jnp.exp(jnp.clip(jnp.nan_to_num(log_factor, posinf=0), -_FASTEST, _FASTEST))
 
 
-def _normal_at(climb: Climb) -> Normal:
+def _normal_at(climb: LBFGS) -> Normal:
     """The normal law whose covariance is the BFGS update of the diagonal by all pairs."""
     steps, changes, weights = _pairs(climb)
     basis, inside = jnp.linalg.qr(jnp.concatenate([steps, changes]).T)
@@ -165,8 +165,8 @@ def _normal_at(climb: Climb) -> Normal:
     covariance, _ = lax.scan(update, eye, (*jnp.split(inside.T, 2), weights))
     variances, axes = jnp.linalg.eigh(covariance)
     stretches = jnp.sqrt(jnp.maximum(variances, jnp.finfo(eye.dtype).eps * variances[-1]))
-    here = Normal.of_low_rank(climb.spot.vector, climb.units, matmul(basis, axes).T, stretches)
-    return here.replace(mean=here.place(here.metric.whiten_gradient(climb.spot.gradient)))
+    here = Normal.of_low_rank(climb.point.vector, climb.units, matmul(basis, axes).T, stretches)
+    return here.replace(mean=here.place(here.metric.whiten_gradient(climb.point.gradient)))
 
 
 def _weighted(problem: Problem, key: Array, normals: Normal) -> Mixture:

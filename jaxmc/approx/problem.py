@@ -11,7 +11,7 @@ from jaxmc.core.chart import Chart
 from jaxmc.core.checks import as_key, as_size
 from jaxmc.core.position import as_floats
 from jaxmc.core.pytree import PyTree, Struct, num_bytes, static
-from jaxmc.core.target import as_target, hoist_target
+from jaxmc.core.target import as_target, with_closure_converted
 from jaxmc.integrate.averaging.blocks import Index, inspect
 from jaxmc.mcmc.mala import MALA
 from jaxmc.run import start
@@ -32,7 +32,9 @@ class Problem(Struct):
     def of(key: Array, target: Any, position: PyTree, num_draws: int) -> "Problem":
         key, target, position = as_key(key), as_target(target), as_floats(position)
         num_draws = as_size("num_draws", num_draws, _FEWEST_DRAWS, 4 * num_bytes(position))
-        chart = Chart(hoist_target(target, position) if is_tracing() else target, position)
+        chart = Chart(
+            with_closure_converted(target, position) if is_tracing() else target, position
+        )
         return Problem(key, chart, position, num_draws, inspect(_Probe(chart))[1])
 
     @property
@@ -47,7 +49,7 @@ class Problem(Struct):
     def dispersed(self, key: Array, radius: Any) -> tuple[Array, start.Inspection]:
         """A start near the user's, as a chain would get it, and the facts about the user's."""
         target = self.chart.target
-        position, facts = start.disperse(key, target, MALA(), self.position, radius, climbs=True)
+        position, facts = start.disperse(key, target, MALA(), self.position, radius, ascends=True)
         return self.chart.to_vector(position), facts
 
     def check_start(self) -> None:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxmc._compiler import noise
 from jaxmc.approx.problem import Problem
-from jaxmc.core.dual import iterate
+from jaxmc.core.control import iterate
 from jaxmc.core.pooled import in_blocks
 from jaxmc.mcmc.mechanics.accept import accept
 from jaxmc.mcmc.mechanics.leapfrog import launch, leapfrog

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.adapt.climb import Climb, Frame
-from jaxmc.adapt.survey import magnitude_of
-from jaxmc.core.dual import iterate
+from jaxmc._lbfgs import LBFGS, Frame
+from jaxmc.core.chart import magnitude_of
+from jaxmc.core.control import iterate
 from jaxmc.core.pooled import in_blocks
 from jaxmc.core.products import matmul
 from jaxmc.mcmc.mechanics.metrics import DenseMetric
@@ -62,7 +62,7 @@ def find_summit(chart: Any, vector: Array, batch_size: int) -> Summit:
     def improve(last: _Round) -> _Round:
         old = last.summit
         frame = frame_of(chart, old.centre, old.factor)
-        top = Climb.at(frame, last.next_step).run(frame, _MOST_TRIALS, tolerance)[0].spot
+        top = LBFGS.at(frame, last.next_step).run(frame, _MOST_TRIALS, tolerance)[0].point
         axes, bends = _principal_axes(curvature(frame, top.vector, batch_size))
         frame = frame_of(chart, frame.place(top.vector), matmul(old.factor, axes))
         widths, flat = _widths(frame, top.logdensity, bends, batch_size)
@@ -82,7 +82,7 @@ def find_summit(chart: Any, vector: Array, batch_size: int) -> Summit:
         done |= ~jnp.isfinite(top.logdensity + remaining)
         return _Round(new, step, last.count + 1, num_idle, done)
 
-    lowest = Climb.at(chart, vector).spot.logdensity - jnp.inf
+    lowest = LBFGS.at(chart, vector).point.logdensity - jnp.inf
     factor, no = jnp.diag(magnitude_of(vector)), jnp.bool_(False)
     first = _Round(Summit(vector, factor, lowest, zero > 0, zero[0], no), zero)
     return iterate(lambda last: ~last.done & (last.count < _MOST_ROUNDS), improve, first).summit

@@ -51,22 +51,26 @@ class Chart(Struct):
     def to_vector(self, position: PyTree) -> Array:
         """The coordinates of a position."""
         leaves = jax.tree.leaves(self.target.unconstrain(position))
-        return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in leaves])
+        vector = jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in leaves])
+        bijection = self.target._bijection
+        return vector if bijection is None else bijection.inverse(vector)[0]
 
     def to_position(self, vector: Array) -> PyTree:
         """The position that has these coordinates."""
-        return self.target.constrain(self.unravel(vector))
+        return self.target.constrain(self.unravel(self._forward(vector)[0]))
 
     def logdensity(self, vector: Array) -> Array:
         """The log density of the coordinates, with the constraints' Jacobian."""
-        return self.target.unconstrained()(self.unravel(vector))
+        return self._of_free(*self._forward(vector))
 
     @jax.jit  # so that the target is traced and differentiated once, however often this is used
     @at_full_precision
     def value_and_gradient(self, vector: Array) -> tuple[Array, Array]:
         """The log density of the coordinates, and its gradient."""
+        bijection = self.target._bijection
         with explained():
-            return jax.value_and_grad(self.logdensity)(vector)
+            value, gradient = jax.value_and_grad(self._of_free)(*self._forward(vector))
+        return value, gradient if bijection is None else bijection.pull_back(vector, gradient)
 
     def unravel(self, vector: Array) -> PyTree:
         """Cut a vector into the position's leaves, without constraining them."""
@@ -77,3 +81,23 @@ class Chart(Struct):
             for piece, (shape, dtype) in zip(pieces, self.layout, strict=True)
         ]
         return jax.tree.unflatten(self.structure, leaves)
+
+    def _forward(self, vector: Array) -> tuple[Array, Any]:
+        bijection = self.target._bijection
+        return (vector, None) if bijection is None else bijection.forward(vector)
+
+    def _of_free(self, free: Array, log_jacobian: Any) -> Array:
+        value = self.target.unconstrained()(self.unravel(free))
+        return value if log_jacobian is None else value + log_jacobian.astype(value.dtype)
+
+
+def largest_scale(dtype: Any) -> float:
+    """The range of the scales that can be learned: their squares must be summed safely."""
+    return 1e60 if dtype == jnp.float64 else 1e15
+
+
+def magnitude_of(vector: Array) -> Array:
+    """A size for each coordinate: at least 1, unless it is so small as to suggest other units."""
+    size = jnp.abs(vector)
+    tiny = (size > 1 / largest_scale(size.dtype)) & (size < 1e-6)
+    return jnp.where(tiny, size, jnp.maximum(size, 1))

@@ -1,5 +1,6 @@
 """Argument checks. Each passes over traced values, which cannot be inspected."""
 
+import inspect
 import numbers
 import os
 from typing import Any
@@ -90,6 +91,18 @@ def check_callable(name: str, value: Any) -> None:
     """Require a function."""
     if not callable(value):
         raise TypeError(f"{name} must be a function, not {type(value).__name__}.")
+
+
+def asks_for_more(f: Any) -> bool:
+    """Whether f needs more than a position, or names one and then takes `*args`."""
+    try:
+        parameters = list(inspect.signature(f).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    if len(parameters) < 2 or parameters[0].kind > parameters[0].POSITIONAL_OR_KEYWORD:
+        return False
+    second = parameters[1]
+    return second.kind <= second.VAR_POSITIONAL and second.default is second.empty
 
 
 def check_memory(what: str, size: float, remedy: str, *, host: bool = False) -> None:

@@ -12,8 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxmc._compiler import is_concrete, is_staging, is_tracing
-from jaxmc.core.captures import arrays_in_reach
+from jaxmc._compiler import captured, is_concrete, is_staging, is_tracing
 from jaxmc.core.promotion import with_usual_promotion
 
 P = ParamSpec("P")
@@ -138,11 +137,6 @@ def _call_on(chosen: list[Any], function: Callable[..., T], args: Any, kwargs: A
             return function(*args, **kwargs)
         mesh = jax.sharding.get_mesh()
         if left := not mesh.empty and set(mesh.devices.flat) != set(chosen):
-            if not may_spread((args, kwargs)):
-                raise ValueError(
-                    "Your function uses arrays on the mesh that is set, so it cannot run on other "
-                    "devices. Leave devices unset, or pass the arrays whole, as a Target's args."
-                )
             stack.enter_context(jax.set_mesh(None))
 
         def is_astray(x: Any) -> bool:
@@ -207,10 +201,8 @@ def alike(first: Any, second: Any) -> tuple[Any, Any]:
     return first, second
 
 
-def may_spread(functions: Any) -> bool:
-    """Whether `shard_map` can run them: not with data split or captured on explicit axes."""
-    leaves = jax.tree.leaves(functions)
-    held = arrays_in_reach(functions) if jax.sharding.get_abstract_mesh().explicit_axes else []
-    captured = [x for x in held if not any(x is leaf for leaf in leaves)]
-    meshes = [jax.typeof(x).sharding.mesh for x in captured]
-    return not (any(map(is_split, leaves)) or any(mesh.explicit_axes for mesh in meshes))
+def may_spread(function: Callable[[Any], Any], inputs: Any) -> bool:
+    """Whether `shard_map` can run it: not with data that are split or captured on explicit axes."""
+    held = captured(function, inputs) if jax.sharding.get_abstract_mesh().explicit_axes else []
+    on_axes = any(jax.typeof(x).sharding.mesh.explicit_axes for x in held)
+    return not (on_axes or any(map(is_split, jax.tree.leaves(inputs))))

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 
-from jaxmc.core.closures import Function, Opaque, as_pytree_function, refreshed
+from jaxmc.core.closures import Function, as_pytree_function, refreshed
 from jaxmc.core.pytree import PyTree, Struct, static
+from jaxmc.core.traces import UserCode
 
 
 class Fixed(Struct):
@@ -17,7 +18,7 @@ class Fixed(Struct):
     leaf back. For other code, this acts like the leaf in the common ways.
     """
 
-    held: Opaque = static()
+    held: UserCode = static()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return Function(self.held)(*args, **kwargs)
@@ -65,7 +66,7 @@ def fix_position(position: PyTree) -> PyTree:
         leaves = jax.tree.leaves(node)
         if _is_leaf(node) or all(_is_number(x) and not _is_key(x) for x in leaves):
             return node
-        return jax.tree.map(lambda x: x if _is_inexact(x) else Fixed(Opaque(x)), node)
+        return jax.tree.map(lambda x: x if _is_inexact(x) else Fixed(UserCode(x)), node)
 
     return jax.tree.map(fix, position, is_leaf=_is_module)
 
@@ -77,7 +78,7 @@ def fix_args(args: PyTree) -> PyTree:
         if _is_ours(node) or all(map(_is_number, jax.tree.leaves(node))):
             return node
         return jax.tree.map(
-            lambda x: x if _is_number(x) and not isinstance(x, int) else Fixed(Opaque(x)), node
+            lambda x: x if _is_number(x) and not isinstance(x, int) else Fixed(UserCode(x)), node
         )
 
     leaves = jax.tree.leaves(args, is_leaf=_is_ours)

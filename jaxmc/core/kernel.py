@@ -12,6 +12,9 @@ from jaxmc.core.checks import as_key
 from jaxmc.core.devices import at_full_precision
 from jaxmc.core.pytree import PyTree, Struct
 
+UNADJUSTED_ACCEPTANCE = 0.97
+"""An unadjusted step size is tuned until the accept step, had it run, would pass this share."""
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Tuning:
@@ -31,7 +34,8 @@ class Tuning:
             (a, b) for a·dᵇ. It scales the length of the warm-up windows.
         copies: The kernel runs this many copies of each of its `parts`. Their settings, states
             and infos then have a leading axis of this length, and each copy is tuned by itself.
-        coordinates: The kernel follows a change of coordinates that a fitted metric may carry.
+        coordinates: Warm-up may hand the kernel a target in coordinates that take out funnels. The
+            kernel must then reach it through a `Chart`, as NUTS does.
         longest_step: A bound on the tuned `step_size`, for a kernel that would accept any.
     """
 

@@ -23,7 +23,11 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+@dataclass_transform(
+    frozen_default=True,
+    eq_default=False,
+    field_specifiers=(static, dataclasses.field),
+)
 class Struct:
     """Base class whose subclasses are frozen dataclasses and pytrees.
 
@@ -109,7 +113,14 @@ def align(leading: Any, like: Any) -> Any:
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure by a scalar condition."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+    def choose(a: Any, b: Any) -> Any:
+        # `where` would add a call and a broadcast to the program, for each of hundreds of leaves.
+        arrays = all(isinstance(x, jax.Array) for x in (condition, a, b))
+        alike = arrays and jax.typeof(a) == jax.typeof(b) and condition.shape in ((), a.shape)
+        return (jax.lax.select if alike else jnp.where)(condition, a, b)
+
+    return jax.tree.map(lambda a, b: a if a is b else choose(a, b), if_true, if_false)
 
 
 def take(tree: T, index: Any) -> T:

@@ -88,6 +88,6 @@ def graver(first: Any, second: Any) -> Any:
     return xp.where(replaced, second, first).astype(np.int32)[()]
 
 
-def doubted(status: Any, condition: Any) -> Any:
+def unreliable_if(status: Any, condition: Any) -> Any:
     """The status, but `UNRELIABLE` in place of `OK` where the condition holds."""
     return graver(status, condition * np.int32(Status.UNRELIABLE))

@@ -1,5 +1,6 @@
 """The distribution to sample: a log density, its arguments and its constraints."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxmc.core.bounds import is_beside_bound, is_still_inside
 from jaxmc.core.checks import check_callable
-from jaxmc.core.closures import hoist, refreshed
+from jaxmc.core.closures import closure_converted, refreshed
 from jaxmc.core.devices import at_full_precision
 from jaxmc.core.fixed import as_density, fix_args
 from jaxmc.core.position import leaf_constraints
@@ -38,6 +39,8 @@ class Target(Struct):
     logdensity: Callable[..., Any]
     args: tuple[PyTree, ...]
     constraints: PyTree
+    # Coordinates that warm-up has learned, which `Chart` applies before the constraints.
+    _bijection: Any = dataclasses.field(default=None, repr=False, kw_only=True)
 
     def __init__(
         self, logdensity: Callable[..., Any], *args: PyTree, constraints: PyTree = None
@@ -148,9 +151,9 @@ def as_target(target: Any, estimated: type[Estimated] | tuple[()] = ()) -> Targe
     return Target(target)
 
 
-def hoist_target(target: Target, position: PyTree) -> Target:
+def with_closure_converted(target: Target, position: PyTree) -> Target:
     """Make leaves of the traced values in the log density's closure, for positions like this one.
 
     `stop_gradient` of the result is then a constant, whatever the closure held.
     """
-    return target.replace(logdensity=hoist(target.logdensity, position, *target.args))
+    return target.replace(logdensity=closure_converted(target.logdensity, position, *target.args))

@@ -1,4 +1,8 @@
-"""Trace a user's function again, to see whether the code compiled for it still holds."""
+"""A user's function or object as a static field, such that compiled code never outlives its data.
+
+Compiled code holds copies of all that a function read while it was traced. So before that code is
+used again we trace the function anew, and compare what it computes with what it computed then.
+"""
 
 import weakref
 from collections.abc import Callable
@@ -6,25 +10,68 @@ from typing import Any
 
 import jax
 
-from jaxmc._compiler import fingerprint, is_concrete, trace_settings
+from jaxmc._compiler import (
+    Fingerprint,
+    call_with_own_constants,
+    fingerprint,
+    is_concrete,
+    is_staging,
+    is_tracing,
+    trace_settings,
+)
 from jaxmc.core.devices import full_precision
+from jaxmc.core.untraceable import explained
 
 _MOST_CALLS = 16  # each is traced again before every use, so only the latest are kept
 
-_current: weakref.WeakKeyDictionary["Traces", weakref.ref["Traces"]] = weakref.WeakKeyDictionary()
+_current: weakref.WeakKeyDictionary["_Traces", weakref.ref["_Traces"]] = weakref.WeakKeyDictionary()
 
 
-class Traces:
+class UserCode:
+    """Holds any object. Two are equal if their objects are, and computed the same when each was
+    made. An unhashable object is equal only to itself."""
+
+    __slots__ = ("_traces", "value")
+
+    def __init__(self, value: Any) -> None:
+        self.value, self._traces = value, _Traces.of(value)
+
+    def call(self, method: Callable[..., Any], *args: Any) -> Any:
+        """`method(object, *args)`. The method must not be made anew for each call."""
+        with explained(), full_precision():
+            found = self._traces.record(method, self.value, args) if is_tracing() else None
+            if isinstance(found, Fingerprint) and found.may_be_narrowed and is_staging():
+                return call_with_own_constants(lambda: method(self.value, *args))
+            return method(self.value, *args)
+
+    def __hash__(self) -> int:
+        return hash(self._traces)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, UserCode) and self._traces is other._traces
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UserCode, (self.value,)
+
+    def __repr__(self) -> str:
+        return getattr(self.value, "__qualname__", None) or repr(self.value)
+
+
+class _Traces:
     """What an object's code computed in each kind of call that was traced since it last changed."""
 
-    def __init__(self, identity: Any) -> None:
-        self._identity = identity
+    def __init__(self, value: Any) -> None:
+        try:
+            hash(value)
+            self._identity = type(value), value
+        except TypeError:
+            self._identity = type(value), id(value)
         self._calls: dict[Any, tuple[list[Any], Any]] = {}
 
     @staticmethod
-    def of(identity: Any, value: Any) -> "Traces":
+    def of(value: Any) -> "_Traces":
         """The record that the object already has if that still holds, and else an empty one."""
-        new = Traces(identity)
+        new = _Traces(value)
         known = _current.get(new, lambda: None)()
         if known is not None and known._hold(value):
             return known
@@ -32,13 +79,14 @@ class Traces:
         _current[new] = weakref.ref(new)
         return new
 
-    def record(self, method: Callable[..., Any], value: Any, args: tuple[Any, ...]) -> None:
-        """Note what `method(value, *args)` computes, unless a call of that kind is known."""
+    def record(self, method: Callable[..., Any], value: Any, args: tuple[Any, ...]) -> Any:
+        """What `method(value, *args)` computes. It is traced if no call of that kind is known."""
         leaves, structure = jax.tree.flatten(args)
-        if (kind := (trace_settings(), method, structure)) not in self._calls:
+        if (known := self._calls.get(kind := (trace_settings(), method, structure))) is None:
             examples = [x if is_concrete(x) else _shape(x) for x in leaves]
-            self._calls[kind] = examples, _trace(method, value, structure, examples)
-            self._calls = dict(list(self._calls.items())[-_MOST_CALLS:])
+            known = examples, _trace(method, value, structure, examples)
+            self._calls = dict([*self._calls.items(), (kind, known)][-_MOST_CALLS:])
+        return known[1]
 
     def _hold(self, value: Any) -> bool:
         if not (calls := list(self._calls.items())):
@@ -55,7 +103,7 @@ class Traces:
         return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Traces) and self._identity == other._identity
+        return isinstance(other, _Traces) and self._identity == other._identity
 
 
 def _shape(tracer: Any) -> jax.ShapeDtypeStruct:
@@ -70,8 +118,4 @@ def _trace(method: Callable[..., Any], value: Any, structure: Any, examples: lis
         leaves = [traced.get(n, x) for n, x in enumerate(examples)]
         return method(value, *jax.tree.unflatten(structure, leaves))
 
-    try:
-        return fingerprint(call, shapes)
-    except Exception as error:
-        # The example may no longer fit the object's data. If the true call fails too, it raises.
-        return type(error)
+    return fingerprint(call, shapes)

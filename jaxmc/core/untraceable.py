@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import re
 import secrets
 import traceback
 from collections.abc import Callable, Iterator
@@ -48,6 +49,11 @@ _BY_PHRASE = {
         "how. Pass vmap_method='sequential' to jax.pure_callback."
     ),
 }
+# How JAX, and `from_numpy`, say that an operation lacks the derivative that was asked of it.
+_NO_DERIVATIVE = re.compile(
+    "custom_vjp|does not work for lax.while_loop|Betainc gradient|callbacks do not support"
+    "|(Differentiation|Transpose|Batching) rule .* not implemented|from_numpy (has|was given) no"
+)
 _relayed: collections.deque[tuple[str, BaseException]] = collections.deque(maxlen=16)
 
 
@@ -85,6 +91,16 @@ def explained() -> Iterator[None]:
             if phrase in str(error):
                 raise ValueError(message) from error
         raise
+
+
+@contextlib.contextmanager
+def suppress_missing_derivative() -> Iterator[None]:
+    """Leave the block if the user's function lacks a derivative. Any other error passes."""
+    try:
+        yield
+    except (TypeError, ValueError, NotImplementedError) as error:
+        if not _NO_DERIVATIVE.search(f"{error} {error.__cause__}"):
+            raise
 
 
 def _mixes_in_pandas(error: BaseException) -> bool:

@@ -51,7 +51,7 @@ class KDE(Struct):
     kernel: Any
     structure: Any = static(repr=False)
     shapes: tuple[tuple[int, ...], ...] = static(repr=False)
-    dtypes: tuple[Any, ...] | None = static(default=None, repr=False, compare=False)
+    dtypes: tuple[Any, ...] | None = static(default=None, repr=False)
 
     @property
     def bandwidth(self) -> Array:

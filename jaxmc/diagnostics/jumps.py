@@ -14,14 +14,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._compiler import dependence, is_concrete, is_tracing
-from jaxmc.core.closures import hoist
+from jaxmc.core.closures import closure_converted
 from jaxmc.core.devices import at_full_precision
 from jaxmc.core.errors import warn
 from jaxmc.core.frozen import Density, Integrand, as_real
 from jaxmc.core.moments import flatten
 from jaxmc.core.pooled import example, in_blocks
 from jaxmc.core.pytree import PyTree, Struct, is_float, static
-from jaxmc.core.target import hoist_target
+from jaxmc.core.target import with_closure_converted
 from jaxmc.diagnostics.crossings import MOST_DRAWS, Kind, find_jumps
 from jaxmc.diagnostics.nudges import Line, Moving, needs_reverse_mode
 from jaxmc.diagnostics.twins import repeats_bound
@@ -130,7 +130,7 @@ def tripwire(test: Test | None, message: str, subject: PyTree, evidence: PyTree)
 
 def guard_simulation(function: Any, draws: Any, n: Any, message: str) -> PyTree:
     """For each leaf of a function of a draw, a 0 with NaN derivatives at a moving jump or kink."""
-    function = hoist(function, example(draws))
+    function = closure_converted(function, example(draws))
     structure: Any = jax.tree.structure(jax.eval_shape(lambda x: function(x), example(draws)))
     wires = _Wires(simulation_jumps, message, simulation_jumps, structure.num_leaves)
     evidence = lax.stop_gradient((draws, jnp.asarray(n, jnp.float32)))
@@ -169,12 +169,12 @@ def guard(
     if not (is_tracing() and any(map(is_float, jax.tree.leaves(draws)))):
         return factor  # a jump on a lattice almost surely passes no point
     if density is not None:
-        density = density.replace(target=hoist_target(density.target, example(draws)))
+        density = density.replace(target=with_closure_converted(density.target, example(draws)))
         factor *= tripwire(_moves_edge, edge, density, draws)
         if jax.tree.leaves(density.carrier):
             factor *= tripwire(_has_twin, f"A parameter {TWIN}{_OVERRULE}", [density], draws)
     if integrand is not None:
-        integrand = integrand.replace(f=hoist(integrand.f, example(draws)))
+        integrand = integrand.replace(f=closure_converted(integrand.f, example(draws)))
         factor *= tripwire(moves_jump, STEP + _OVERRULE, integrand, draws)
         factor *= tripwire(_is_unseen, _UNSEEN, (integrand, density), draws)
     return factor

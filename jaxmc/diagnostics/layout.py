@@ -12,7 +12,7 @@ import numpy as np
 from jaxmc._compiler import is_concrete
 from jaxmc.core.position import _is_list_of_numbers
 from jaxmc.core.pytree import PyTree, named_leaves
-from jaxmc.core.status import Status, doubted
+from jaxmc.core.status import Status, unreliable_if
 from jaxmc.diagnostics.arrays import AnyArray, as_float, namespace
 
 # Numbers in one block of host work: few enough to stay in the processor's cache.
@@ -36,7 +36,7 @@ class Draws:
     @property
     def status(self) -> Any:
         """That of the run, which is costly to judge, or worse if the draws are `doubtful`."""
-        return doubted(getattr(self.run, "status", Status.OK.value), self.doubtful)
+        return unreliable_if(getattr(self.run, "status", Status.OK.value), self.doubtful)
 
     @property
     def num_parameters(self) -> int:

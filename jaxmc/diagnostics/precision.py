@@ -12,7 +12,7 @@ from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree
-from jaxmc.core.status import Status, doubted, graver
+from jaxmc.core.status import Status, graver, unreliable_if
 from jaxmc.diagnostics import arrays, layout
 from jaxmc.diagnostics.arrays import AnyArray
 from jaxmc.diagnostics.layout import Draws
@@ -142,7 +142,7 @@ def warn_of(estimate: Estimate, chains: Draws, doubtful: PyTree, message: str) -
 def _doubt(estimate: Estimate, doubtful: PyTree) -> Estimate:
     xp = arrays.namespace(estimate, doubtful)
     any_doubt = xp.stack([leaf.any() for leaf in jax.tree.leaves(doubtful)]).any()
-    status = doubted(estimate.status, any_doubt)
+    status = unreliable_if(estimate.status, any_doubt)
     return estimate.replace(status=int(status) if xp is np else status)
 
 

@@ -9,17 +9,17 @@ from jax import Array, lax
 
 from jaxmc._compiler import is_tracing, noise
 from jaxmc.adapt.plan import Plan
-from jaxmc.core.closures import hoist
+from jaxmc.core.closures import closure_converted
 from jaxmc.core.frozen import Density, Integrand
 from jaxmc.core.pooled import evaluate, example
 from jaxmc.core.pytree import PyTree, Struct, cast_like
-from jaxmc.core.target import Target, hoist_target
+from jaxmc.core.target import Target, with_closure_converted
 from jaxmc.diagnostics import jumps
+from jaxmc.diagnostics.runs.record import Counts
 from jaxmc.diff.simulation import require_floats
 from jaxmc.diff.smooth_slice import SmoothSlice
 from jaxmc.diff.support.chains import ChainEstimator, Lengths, Start, record
 from jaxmc.mcmc.bases.adapters import adopt, as_kernel
-from jaxmc.run.record import Counts
 from jaxmc.run.result import Result
 
 _ROUGH = (
@@ -73,7 +73,7 @@ class Pathwise(ChainEstimator):
         require_floats(jax.eval_shape(lambda x: f(x), like), "f", "the default estimator")
         # What the user gave stays live: an exact conditional may hold parameters.
         kernel = Plan.of(given).merge(given, adopt(start.result.kernel, target))
-        live = hoist_target(target, like) if is_tracing() else target
+        live = with_closure_converted(target, like) if is_tracing() else target
         draws, counts = _run(start.seeds, kernel, live, states, start.lengths)
         run = start.report(draws, counts=counts)
         values = evaluate(Integrand(f), draws)
@@ -84,7 +84,7 @@ class Pathwise(ChainEstimator):
         factor = jumps.tripwire(_is_rough, _ROUGH, motion, counts)
         if self.check:
             direction = lax.stop_gradient(direction)
-            shifted = _Shifted(Integrand(hoist(f, like)), motion, direction)
+            shifted = _Shifted(Integrand(closure_converted(f, like)), motion, direction)
             factor *= jumps.tripwire(jumps.moves_jump, _JUMP, shifted, frozen)
             factor *= jumps.guard(None, Density.of(live, live), frozen)
             # A draw that moves across a kink of the log density is bent by it, or kicked.

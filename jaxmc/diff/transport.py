@@ -10,19 +10,20 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._compiler import is_tracing
-from jaxmc.core.closures import hoist
+from jaxmc.core.closures import closure_converted
 from jaxmc.core.devices import at_full_precision
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pooled import example, in_blocks
 from jaxmc.core.pytree import PyTree
-from jaxmc.core.target import Target, hoist_target
+from jaxmc.core.target import Target, with_closure_converted
+from jaxmc.core.untraceable import suppress_missing_derivative
 from jaxmc.diagnostics.jumps import is_moving
 from jaxmc.diff.covariance import average
 from jaxmc.diff.influence import influence
 from jaxmc.diff.support import fields
 from jaxmc.diff.support.draws import pooled_draws, sample_frozen
 from jaxmc.diff.support.estimator import Estimator, Request
-from jaxmc.diff.support.frames import UNDIFFERENTIABLE, Frame, metric_of
+from jaxmc.diff.support.frames import Frame, geometry_of
 from jaxmc.diff.support.jacobians import count_entries
 from jaxmc.run import sample
 
@@ -53,11 +54,11 @@ class Transport(Estimator):
         key, position, kernel, options = request
         result = sample_frozen(key, target, position, kernel, **options)
         mean = average(f, target, result, self.check)
-        if not is_tracing() or (metric := metric_of(result)) is None:
+        if not is_tracing() or (geometry := geometry_of(result)) is None:
             return mean
         draws = pooled_draws(result)
-        evidence = lax.stop_gradient((hoist(f, example(draws)), metric, draws))
-        return _transported(mean, hoist_target(target, example(draws)), evidence)
+        evidence = lax.stop_gradient((closure_converted(f, example(draws)), geometry, draws))
+        return _transported(mean, with_closure_converted(target, example(draws)), evidence)
 
     def derivative(self, f: Any, target: Target, request: Request) -> Estimate:
         key, position, kernel, options = request
@@ -77,21 +78,22 @@ def _transported_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[1])) if is_moving(t)}
     if not moving:
         return mean, slope
-    try:
+    with suppress_missing_derivative():
         flat = _control(lax.stop_gradient(target), moving, *evidence)
-    except UNDIFFERENTIABLE:
-        return mean, slope
-    like, unravel = ravel_pytree(lax.stop_gradient(mean))
-    control = unravel(flat.astype(like.dtype))
-    return mean, jax.tree.map(lambda t, c: t + c if is_moving(t) else c, slope, control)
+        like, unravel = ravel_pytree(lax.stop_gradient(mean))
+        control = unravel(flat.astype(like.dtype))
+        slope = jax.tree.map(lambda t, c: t + c if is_moving(t) else c, slope, control)
+    return mean, slope
 
 
-def _control(target: Target, tangents: dict[int, Array], f: Any, metric: Any, draws: PyTree) -> Any:
+def _control(
+    target: Target, tangents: dict[int, Array], f: Any, geometry: Any, draws: PyTree
+) -> Any:
     """It is linear in the tangents of the target's leaves, so reverse mode costs one pass too.
 
     The parts are compiled apart, so that a new f compiles only those that call it.
     """
-    frame, points = Frame.of(target, metric, draws)
+    frame, points = Frame.of(target, geometry, draws)
     outputs = frame.pull_back(f)
 
     # The weights must not depend on the tangents, so one random direction stands for them all.

@@ -12,10 +12,11 @@ from jax import Array
 
 from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.checks import as_count, as_key, check_callable, check_memory
-from jaxmc.core.closures import Opaque, as_pytree_function, call_held, held, hold, refreshed
+from jaxmc.core.closures import as_pytree_function, call_held, held, hold, refreshed
 from jaxmc.core.devices import entry_point
 from jaxmc.core.position import as_position
 from jaxmc.core.pytree import PyTree, Struct, is_float, named_leaves, num_bytes, static
+from jaxmc.core.traces import UserCode
 
 Shape = tuple[int, ...]
 
@@ -69,7 +70,7 @@ class _Foreign(Distribution):
     """Another library's distribution, whose parameters stay leaves if it is a pytree."""
 
     tree: PyTree
-    opaque: Opaque | None = static()
+    opaque: UserCode | None = static()
 
     @property
     def law(self) -> Any:

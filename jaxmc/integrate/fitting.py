@@ -10,11 +10,12 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxmc.core.checks import as_count, as_key, check_callable
-from jaxmc.core.closures import Opaque, as_pytree_function
+from jaxmc.core.closures import as_pytree_function
 from jaxmc.core.devices import entry_point
 from jaxmc.core.position import as_floats
 from jaxmc.core.pytree import PyTree, Struct, select
 from jaxmc.core.status import with_named_status
+from jaxmc.core.traces import UserCode
 from jaxmc.exact.distribution import as_distribution
 from jaxmc.integrate.averaging.faults import Finding, report, status_of
 from jaxmc.integrate.averaging.tally import Layout
@@ -86,7 +87,7 @@ def fit_proposal(
         raise TypeError(f"optimizer must be one such as optax.adam(0.05), not {optimizer!r}.")
     params = as_floats(params)
     source, like, block_size = plan_draws(as_key(key), _Kept(as_draw(f, target, family(params))), n)
-    settings = n, block_size, bool(normalized), Opaque(optimizer), num_steps
+    settings = n, block_size, bool(normalized), UserCode(optimizer), num_steps
     layout = Layout.of(like[0], "f")
     fit, findings = _fit(source, as_pytree_function(family), params, layout, *settings)
     report(findings)
@@ -110,7 +111,7 @@ def _fit(
     n: int,
     block_size: int,
     normalized: bool,
-    optimizer: Opaque,
+    optimizer: UserCode,
     num_steps: int,
 ) -> tuple[ProposalFit, dict[Finding, Array]]:
     (values, log_weights, draws, log_reference), params = lax.stop_gradient(

@@ -6,11 +6,10 @@ from typing import Any
 
 import jax
 
-from jaxmc.core.checks import check_callable
+from jaxmc.core.checks import asks_for_more, check_callable
 from jaxmc.core.fixed import released
 from jaxmc.core.pytree import PyTree, take
 from jaxmc.diagnostics.layout import Draws
-from jaxmc.diff.support.arguments import asks_for_more
 from jaxmc.interop.enumeration import NoPointwiseError
 from jaxmc.interop.model_target import latent_rows
 from jaxmc.interop.rows import map_rows, map_rows_anyhow, row_bytes

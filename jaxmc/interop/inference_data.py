@@ -7,17 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.approx.fit import Fit
 from jaxmc.core.devices import entry_point
-from jaxmc.core.pytree import PyTree, named_leaves, take
+from jaxmc.core.pytree import PyTree, named_leaves
 from jaxmc.diagnostics.layout import as_arrays, as_draws, is_result
+from jaxmc.diagnostics.runs.record import Record
 from jaxmc.diagnostics.steps import own_field, step_flag, step_statistic
 from jaxmc.interop._optional import require
 from jaxmc.interop.checking import model_groups
 from jaxmc.interop.model_target import ModelTarget
-from jaxmc.run.record import Record
-from jaxmc.smc import Particles
-from jaxmc.smc.resample import systematic
 
 _STATISTICS = {
     "lp": "logdensity",
@@ -125,18 +122,15 @@ def to_arviz(
 
 def _by_chain(source: Any, walkers: bool, dims: Mapping[str, Any]) -> Any:
     """A result as it is, and other draws with a chain axis."""
-    if isinstance(source, Record | Fit | Particles):
+    if isinstance(source, Record) or hasattr(source, "_as_draws"):
         if np.ndim(vars(source)["status"]):
             raise ValueError(
                 "to_arviz needs one run, but this is a batch of them. "
                 "Pick one with jax.tree.map(lambda x: x[i], result)."
             )
-        if isinstance(source, Fit):
-            source = source.draws
-        elif isinstance(source, Particles):
-            source = take(source.particles, systematic(jax.random.key(0), source.log_weights))
-        else:
+        if isinstance(source, Record):
             return source
+        source = source._as_draws()  # of a fit, or of particles
     elif (
         is_result(source)
         or walkers

@@ -1,6 +1,6 @@
 """NumPyro models as targets."""
 
-import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import check_callable
-from jaxmc.core.closures import Opaque
 from jaxmc.core.constraints import Constraint
-from jaxmc.core.devices import entry_point
+from jaxmc.core.devices import entry_point, full_precision
 from jaxmc.core.pytree import PyTree, Struct, static
+from jaxmc.core.traces import UserCode
+from jaxmc.core.untraceable import explained
 from jaxmc.interop import enumeration
 from jaxmc.interop._optional import require
 from jaxmc.interop.model_target import (
@@ -99,12 +100,21 @@ class NumPyroTarget(ModelTarget):
     """
 
 
+def _compared(method: Callable[..., Any]) -> Callable[..., Any]:
+    """For a method that compiled code may hold, whose trace must then be checked before reuse."""
+
+    def apply(_: Any, *args: Any) -> Any:
+        return method(*args)
+
+    return functools.wraps(method)(lambda model, *args: model.function.call(apply, model, *args))
+
+
 class _Model(Struct):
     """A model with its fixed arguments bound. It is called with the others."""
 
-    function: Opaque = static()
+    function: UserCode = static()
     structure: Any = static()
-    fixed: tuple[Opaque | None, ...] = static()
+    fixed: tuple[UserCode | None, ...] = static()
     kinds: tuple[type, ...] = static()  # of the arguments that are not fixed
     discrete: tuple[str, ...] = static(default=())
 
@@ -115,10 +125,8 @@ class _Model(Struct):
         given = iter(jax.tree.leaves(data))
         leaves = [next(given) if leaf is None else leaf.value for leaf in self.fixed]
         args, kwargs = jax.tree.unflatten(self.structure, leaves)
-        with self.function.running() as model, contextlib.ExitStack() as stack:
-            for leaf in filter(None, self.fixed):
-                stack.enter_context(leaf.running())
-            return seed(model, key)(*args, **kwargs)
+        with explained(), full_precision():
+            return seed(self.function.value, key)(*args, **kwargs)
 
     def given(self, position: Position, data: Data, key: Any = 0) -> Callable[[], Any]:
         from numpyro.handlers import substitute
@@ -130,18 +138,26 @@ class _Model(Struct):
 
         return trace(self.given(position, data, key)).get_trace()
 
+    @_compared
     def log_joint(self, position: Position, data: Data) -> Array:
-        return self.function.call(_log_joint, self, position, data)
+        from numpyro.infer.util import log_density
 
+        if self.discrete:
+            return enumeration.log_marginal(self.given(position, data))
+        return log_density(self, data, {}, position)[0]
+
+    @_compared
     def supports(self, position: Position, data: Data) -> dict[str, "_Support"]:
         trace = self.trace(position, data)
         return {name: _Support(trace[name]["fn"].support) for name in position}
 
+    @_compared
     def constrain(self, free: Position, data: Data) -> Position:
         from numpyro.infer.util import constrain_fn
 
         return constrain_fn(self, data, {}, free)
 
+    @_compared
     def derived(self, position: Position, data: Data) -> Position:
         values = _deterministic(self.trace(position, data))
         if not self.discrete:
@@ -252,14 +268,6 @@ class _Support(Constraint):
         return biject_to(self.support)
 
 
-def _log_joint(_: Any, model: _Model, position: Position, data: Data) -> Array:
-    from numpyro.infer.util import log_density
-
-    if model.discrete:
-        return enumeration.log_marginal(model.given(position, data))
-    return log_density(model, data, {}, position)[0]
-
-
 def _bind(model: Any, args: Any, kwargs: Any, kinds: tuple[type, ...]) -> tuple[_Model, Any]:
     """Fix all arguments but the arrays and floats whose type is one of `kinds`."""
 
@@ -269,12 +277,13 @@ def _bind(model: Any, args: Any, kwargs: Any, kinds: tuple[type, ...]) -> tuple[
         return numeric and any(jnp.issubdtype(dtype, kind) for kind in kinds)
 
     leaves, structure = jax.tree.flatten((args, kwargs))
-    fixed = tuple(None if is_data(leaf) else Opaque(leaf) for leaf in leaves)
+    fixed = tuple(None if is_data(leaf) else UserCode(leaf) for leaf in leaves)
     args, kwargs = jax.tree.map(lambda leaf: leaf if is_data(leaf) else None, (args, kwargs))
-    return _Model(Opaque(model), structure, fixed, kinds), (*args, kwargs) if kwargs else args
+    return _Model(UserCode(model), structure, fixed, kinds), (*args, kwargs) if kwargs else args
 
 
 @jax.jit
+@_compared
 def _origin(model: _Model, data: Data) -> tuple[Position, Position]:
     """Values for the continuous latent sites, and for the discrete ones."""
     from numpyro.distributions import Delta

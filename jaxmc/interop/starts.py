@@ -11,17 +11,16 @@ from jaxmc._compiler import calls, is_concrete, noise
 from jaxmc.core.errors import warn
 from jaxmc.core.pytree import PyTree, cast_like, is_float, select
 from jaxmc.core.target import Target
-from jaxmc.core.untraceable import NEEDS_X64
+from jaxmc.core.untraceable import NEEDS_X64, suppress_missing_derivative
 
 _ATTEMPTS, _ATTEMPTS_PER_OCTAVE = 2048, 32
 
 
 def usable_start(target: Target, origin: PyTree) -> PyTree:
     """The origin, or another point if the log density or its gradient is not finite there."""
-    try:
+    with suppress_missing_derivative():  # which some kernels do not need
         return _search_if_needed(target, origin, True)
-    except ValueError:  # it has no gradient, which some kernels do not need
-        return _search_if_needed(target, origin, False)
+    return _search_if_needed(target, origin, False)
 
 
 def _search_if_needed(target: Target, origin: PyTree, gradient: bool) -> PyTree:

@@ -9,13 +9,13 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxmc.core.chart import Chart
 from jaxmc.core.checks import check_memory, check_positive
-from jaxmc.core.kernel import Tuning
+from jaxmc.core.kernel import UNADJUSTED_ACCEPTANCE, Tuning
 from jaxmc.core.products import matmul
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.mcmc.bases.any_space import require
 from jaxmc.mcmc.bases.continuous import NormalNoiseKernel, Point
 from jaxmc.mcmc.mechanics.accept import all_finite
-from jaxmc.mcmc.mechanics.adjust import UNADJUSTED_ACCEPTANCE, DynamicsInfo, adjust, check_flag
+from jaxmc.mcmc.mechanics.adjust import DynamicsInfo, adjust, check_flag
 from jaxmc.mcmc.mechanics.fields import as_field, first_direction, matrix_at, with_divergence
 
 

@@ -10,9 +10,8 @@ from jaxmc.core.chart import Chart
 from jaxmc.core.kernel import Tuning
 from jaxmc.core.pytree import static
 from jaxmc.mcmc.bases.trajectory import HMCState, TrajectoryKernel
-from jaxmc.mcmc.mechanics.coordinates import unwarped
 from jaxmc.mcmc.mechanics.leapfrog import Integrator, launch
-from jaxmc.mcmc.mechanics.turns import Trajectory
+from jaxmc.mcmc.mechanics.state_machine import Trajectory
 
 
 class HMC(TrajectoryKernel):
@@ -44,12 +43,12 @@ class HMC(TrajectoryKernel):
 
     def _trajectory(self, noise: Any, target: Any, state: HMCState) -> Trajectory:
         (momentum, uniform), chart = noise, Chart(target, state.position)
-        metric, coordinates = unwarped(self.get_metric(), momentum)
+        metric = self.get_metric()
         step_size, num_steps = self.get_step_size(momentum), self._length(state.count, self.jitter)
-        path = Integrator(chart, metric, coordinates, step_size, _kick)
-        first = path.depart(launch(metric, state, momentum, coordinates))
+        path = Integrator(chart, metric, step_size, _kick)
+        first = path.depart(launch(metric, state, momentum))
         judge = functools.partial(self._judge, uniform, state, path, num_steps, None)
-        return Trajectory(first, path.leap, judge, num_steps - 1)
+        return Trajectory(first, path.step, judge, num_steps - 1)
 
     def tuning(self) -> Tuning:
         return Tuning(

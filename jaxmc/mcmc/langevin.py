@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any
 
-from jaxmc.core.kernel import Tuning
+from jaxmc.core.kernel import UNADJUSTED_ACCEPTANCE, Tuning
 from jaxmc.mcmc.bases.continuous import Point
 from jaxmc.mcmc.bases.subsampling import SubsamplingKernel
 from jaxmc.mcmc.mala import propose
-from jaxmc.mcmc.mechanics.adjust import UNADJUSTED_ACCEPTANCE, DynamicsInfo, adjust
+from jaxmc.mcmc.mechanics.adjust import DynamicsInfo, adjust
 from jaxmc.mcmc.mechanics.metrics import Metric
 
 

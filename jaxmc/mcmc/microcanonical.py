@@ -16,10 +16,9 @@ from jaxmc.core.kernel import Tuning
 from jaxmc.core.pytree import static
 from jaxmc.mcmc.bases.trajectory import HMCState, TrajectoryKernel
 from jaxmc.mcmc.mechanics.adjust import DynamicsInfo, adjust, check_flag
-from jaxmc.mcmc.mechanics.coordinates import unwarped
 from jaxmc.mcmc.mechanics.leapfrog import Flight, Integrator, Phase, launch
 from jaxmc.mcmc.mechanics.local_step import LocalStep
-from jaxmc.mcmc.mechanics.turns import Trajectory
+from jaxmc.mcmc.mechanics.state_machine import Trajectory
 
 # Of one coordinate's share of the energy error. It leaves about 3% of error in a variance.
 _UNADJUSTED_ACCEPTANCE = 0.995
@@ -58,7 +57,7 @@ class Microcanonical(TrajectoryKernel):
     adjusted: bool = static(default=True)
     _: dataclasses.KW_ONLY
     metric: Any = None
-    local_steps: Any = dataclasses.field(default=None, compare=False)
+    local_steps: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -76,20 +75,20 @@ class Microcanonical(TrajectoryKernel):
 
     def _trajectory(self, noise: Any, target: Any, state: HMCState) -> Trajectory:
         (normal, uniform), chart = noise, Chart(target, state.position)
-        metric, coordinates = unwarped(self.get_metric(), normal)
+        metric = self.get_metric()
         step_size = self.get_step_size(state.vector)
         direction = normal if self.adjusted else self._renewed(state.momentum, normal, step_size)
-        start, local = launch(metric, state, direction, coordinates), None
+        start, local = launch(metric, state, direction), None
         if self.local_steps is not None:
             local = LocalStep.draw(uniform[1], start.force, self.local_steps)
             uniform, step_size = uniform[0], step_size * local.factor
-        path = Integrator(chart, metric, coordinates, step_size, _kick, _kinetic)
+        path = Integrator(chart, metric, step_size, _kick, _kinetic)
         if self.adjusted:
             num_steps = self._length(state.count)
             finish: Any = functools.partial(self._judge, uniform, state, path, num_steps, local)
         else:
             num_steps, finish = 1, functools.partial(self._take, uniform, state, path)
-        return Trajectory(path.depart(start), path.leap, finish, num_steps - 1)
+        return Trajectory(path.depart(start), path.step, finish, num_steps - 1)
 
     def _renewed(self, direction: Array, normal: Array, step_size: Array) -> Array:
         radius = math.sqrt(len(normal))
@@ -147,4 +146,4 @@ def _kick(u: Array, force: Array, time: Array) -> tuple[Array, Array]:
 
 def _kinetic(phase: Phase) -> Array:
     """That of a unit vector, whatever the length of the direction."""
-    return phase._replace(momentum=jnp.ones(1, phase.momentum.dtype)).kinetic
+    return jnp.full((), 0.5, phase.momentum.dtype)

@@ -9,13 +9,13 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxmc.core.chart import Chart
-from jaxmc.core.kernel import Tuning
+from jaxmc.core.kernel import UNADJUSTED_ACCEPTANCE, Tuning
 from jaxmc.core.products import matmul
 from jaxmc.core.pytree import PyTree, static
 from jaxmc.exact.distribution import as_function
 from jaxmc.mcmc.bases.continuous import Point
 from jaxmc.mcmc.diffusion import DiffusionState, EulerKernel, Geometry
-from jaxmc.mcmc.mechanics.adjust import UNADJUSTED_ACCEPTANCE, DynamicsInfo, check_flag
+from jaxmc.mcmc.mechanics.adjust import DynamicsInfo, check_flag
 from jaxmc.mcmc.mechanics.fields import matrix_at, with_divergence
 
 _FLOOR = 0.5  # in whitened coordinates, where the typical curvature is 1

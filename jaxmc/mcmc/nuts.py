@@ -7,26 +7,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._compiler import is_concrete, noise
 from jaxmc.core.chart import Chart
 from jaxmc.core.checks import as_count, as_key, check_fraction
-from jaxmc.core.dual import library
 from jaxmc.core.kernel import Tuning
-from jaxmc.core.pytree import Struct, select, static, zeros_like
+from jaxmc.core.pytree import Struct, identity, select, static, zeros_like
 from jaxmc.mcmc.bases.continuous import ContinuousKernel, Point
 from jaxmc.mcmc.mechanics.accept import all_finite
 from jaxmc.mcmc.mechanics.adjust import check_flag
-from jaxmc.mcmc.mechanics.coordinates import unwarped
-from jaxmc.mcmc.mechanics.halving import Leap, Progress, careful_step, careful_turn
-from jaxmc.mcmc.mechanics.leapfrog import launch, leapfrog
-from jaxmc.mcmc.mechanics.tree import Draw, Growth, Subtree, Tally, Tree
-from jaxmc.mcmc.mechanics.turns import Turns
-from jaxmc.mcmc.mechanics.uturn import Criterion, Marks
+from jaxmc.mcmc.mechanics.halving import Search
+from jaxmc.mcmc.mechanics.leapfrog import Phase, launch, leapfrog
+from jaxmc.mcmc.mechanics.state_machine import Loop, StateMachine, advance_nested, run_nested
+from jaxmc.mcmc.mechanics.tree import Draw, Subtree, Tally, Tree
+from jaxmc.mcmc.mechanics.uturn import Checkpoints, Criterion
 
 _DEEPEST = 20
-LONG_STEP = 0.92
+_LONG_STEP = 0.92
 """Near a normal law, three steps of this length cover most of half a period, and may suffice."""
 _LONGEST_STEP = 1.1  # longer ones carry a draw to its mirror image, and its square hardly mixes
 
@@ -67,8 +65,9 @@ class NUTS(ContinuousKernel):
     Args:
         step_size: The step from one state to the next. Unset, it is tuned to `target_acceptance`.
         max_depth: The most doublings, up to 20.
-        metric: Σ, as a `Metric`, a vector of variances or a covariance. Unset, it is tuned, along
-            with coordinates that take out funnels if the step size is unset too.
+        metric: Σ, the inverse mass matrix, as a `Metric`, a vector of variances or a covariance.
+            Unset, it is tuned, along with coordinates that take out funnels if the step size is
+            unset too.
         target_acceptance: Raise it towards 1 for smaller steps.
         min_depth: Runs of fewer than 2^min_depth states are not tested for a turn. Unset, it is
             tuned along with an unset step size and metric: on a curved target, the straight
@@ -93,8 +92,8 @@ class NUTS(ContinuousKernel):
     metric: Any = None
     target_acceptance: Any = 0.85
     min_depth: Any = None
-    num_trajectories: Any = dataclasses.field(default=None, compare=False)
-    near_normal: Any = dataclasses.field(default=None, compare=False)
+    num_trajectories: Any = None
+    near_normal: Any = None
     uses_gradient = True
 
     def __post_init__(self) -> None:
@@ -111,59 +110,78 @@ class NUTS(ContinuousKernel):
             raise ValueError(f"max_depth must be at most {_DEEPEST}, but it is {self.max_depth}.")
 
     def step(self, key: Array, target: Any, state: Point) -> tuple[Point, NUTSInfo]:
-        key, leap = as_key(key), self._leap(target, state)
+        loops, body = self._loops(as_key(key), target, state, Checkpoints.add)
+        return self._report(target, state, run_nested(loops, body, self._blank(state)))
 
-        def move(index: Any, carry: tuple[Draw, Tally]) -> tuple[Draw, Tally]:
-            growth, tree = self._plant(key, index, carry[0])
-
-            def double(tree: Tree) -> Tree:
-                def add_leaf(new: Subtree) -> Subtree:
-                    return growth.add_leaf(new, careful_step(leap, tree.signed_step, new.end))
-
-                tree, new = growth.sprout(tree)
-                return growth.join(tree, lax.while_loop(tree.awaits, add_leaf, new))
-
-            return _harvest(lax.while_loop(lambda tree: tree.grows, double, tree), carry[1])
-
-        return self._report(target, state, *lax.fori_loop(0, self._count, move, _unmoved(state)))
-
-    def _in_turns(self, key: Array, target: Any, state: Point) -> Turns:
-        """The same step with no loop in it. It pauses at the end of each trajectory."""
-        leap = self._leap(target, state)
-
-        def begin(index: Array, draw: Draw, earlier: Tally, marks: Marks | None) -> _Walk:
-            growth, tree = self._plant(key, index, draw)
-            tree, new = growth.sprout(tree if marks is None else tree._replace(marks=marks))
-            growth, no = growth._replace(key=noise.key_words(growth.key)), jnp.bool_(False)
-            tree = tree._replace(marks=None)
-            return _Walk(index, earlier, growth, tree, new, Progress.at(new.end), no, no)
+    def _as_state_machine(self, key: Array, target: Any, state: Point) -> StateMachine:
+        """The same loops as one. It pauses at the end of each trajectory."""
+        (step, *loops), body = self._loops(key, target, state, Checkpoints.add_without_loop)
 
         def resume(walk: _Walk) -> _Walk:
-            so_far = select(walk.done, _unmoved(state), _harvest(walk.tree, walk.earlier))
-            return begin(jnp.where(walk.done, 0, walk.trajectory + 1), *so_far, walk.new.marks)
+            walk = select(walk.done, step.begin(walk), walk)
+            walk = functools.reduce(lambda walk, loop: loop.begin(walk), loops, walk)
+            return walk._replace(paused=np.False_, done=np.False_)
 
-        def turn(walk: _Walk) -> _Walk:
-            index, _, growth, tree, new, progress, paused, _ = walk
-            growth = growth._replace(key=noise.from_words(growth.key))
-            progress = careful_turn(leap, tree.signed_step, new.end, progress)
-            grown = growth.add_leaf(new, progress.step, Marks.add_without_loop)
-            ready, joined = progress.done & ~paused, growth.join(tree, grown)
-            full = ready & ~tree.awaits(grown)
-            paused |= full & ~joined.grows
-            # Or a GPU would sum in the kernel that moves the ends, and have to copy them first.
-            full, paused = lax.optimization_barrier((full, paused))
-            # A mark that is left too early is overwritten when its leaf is ready.
-            new = select(ready, grown, new._replace(marks=grown.marks))
-            tree, new = select(full, growth.sprout(joined), (tree._replace(marks=new.marks), new))
-            progress = select(progress.done | paused, Progress.at(new.end), progress)
-            tree, done = tree._replace(marks=None), paused & (index + 1 >= self._count)
-            return walk._replace(tree=tree, new=new, progress=progress, paused=paused, done=done)
+        def advance(walk: _Walk) -> _Walk:
+            walk, ended = advance_nested(loops, body, walk, ~walk.paused)
+            paused = walk.paused | ended
+            return walk._replace(paused=paused, done=paused & ~step.goes_on(walk))
 
-        def finish(walk: _Walk) -> tuple[Point, NUTSInfo]:
-            return self._report(target, state, *_harvest(walk.tree, walk.earlier))
+        finish = functools.partial(self._report, target, state)
+        return StateMachine(self._blank(state), resume, advance, finish)
 
-        blank = zeros_like(jax.eval_shape(begin, jnp.int32(0), *_unmoved(state), None))
-        return Turns(blank._replace(paused=np.True_, done=np.True_), resume, turn, finish)
+    def _loops(self, key: Array, target: Any, state: Point, add_checkpoint: Any) -> Any:
+        """The algorithm: four nested loops, and the leapfrog step that is the body of the last."""
+        chart, metric = Chart(target, state.position), self.get_metric()
+        step_size, criterion = self.get_step_size(state.vector), self._criterion(state.vector)
+
+        def begin_step(walk: _Walk) -> _Walk:
+            draw = Draw(state.vector, state.logdensity, state.gradient, walk.draw.kinetic)
+            return walk._replace(num_ended=jnp.int32(0), draw=draw, tally=zeros_like(walk.tally))
+
+        def begin_trajectory(walk: _Walk) -> _Walk:
+            own = noise.fold_in(key, walk.num_ended)
+            start = launch(
+                metric, walk.draw, noise.normal(own, state.vector.shape, step_size.dtype)
+            )
+            return walk._replace(tree=Tree.plant(own, start, step_size))
+
+        def begin_subtree(walk: _Walk) -> _Walk:
+            tree, new = walk.tree.sprout()
+            return walk._replace(tree=tree, new=new)
+
+        def begin_leaf(walk: _Walk) -> _Walk:
+            return walk._replace(search=Search.at(walk.new.end, walk.new.kinetic))
+
+        def integrate(walk: _Walk) -> _Walk:
+            one_step = functools.partial(leapfrog, chart, metric, near_normal=self.near_normal)
+            start = walk.new.end, walk.new.kinetic
+            return walk._replace(
+                search=walk.search.advance(one_step, walk.tree.signed_step, *start)
+            )
+
+        def end_leaf(walk: _Walk) -> _Walk:
+            has_turned = functools.partial(add_checkpoint, walk.checkpoints, rule=criterion)
+            new, checkpoints = walk.tree.add_leaf(walk.new, walk.search, has_turned)
+            return walk._replace(new=new, checkpoints=checkpoints)
+
+        def end_subtree(walk: _Walk) -> _Walk:
+            return walk._replace(tree=walk.tree.join(walk.new, walk.checkpoints, criterion))
+
+        def end_trajectory(walk: _Walk) -> _Walk:
+            own = walk.tree.tally._replace(depth=walk.tree.depth, saturated=~walk.tree.done)
+            tally = jax.tree.map(jnp.add, walk.tally, own)  # for flags, that is "or"
+            return walk._replace(num_ended=walk.num_ended + 1, draw=walk.tree.draw, tally=tally)
+
+        def grows(walk: _Walk) -> Array:
+            return ~walk.tree.done & (walk.tree.depth < self.max_depth)
+
+        return [
+            Loop(begin_step, lambda walk: walk.num_ended < self._count, identity),
+            Loop(begin_trajectory, grows, end_trajectory),
+            Loop(begin_subtree, lambda walk: walk.tree.awaits(walk.new), end_subtree),
+            Loop(begin_leaf, lambda walk: ~walk.search.done, end_leaf),
+        ], integrate
 
     def tuning(self) -> Tuning:
         near = self.near_normal
@@ -174,7 +192,7 @@ class NUTS(ContinuousKernel):
             depth=True,
             coordinates=True,
             pace=(1, 0),
-            longest_step=None if near is None else library(near).where(near, _LONGEST_STEP, np.inf),
+            longest_step=None if near is None else jnp.where(near, _LONGEST_STEP, np.inf),
         )
 
     @property
@@ -184,29 +202,24 @@ class NUTS(ContinuousKernel):
     def _criterion(self, vector: Array) -> Criterion:
         depth = 0 if self.min_depth is None else self.min_depth
         early = self.near_normal is not None and self.near_normal & (
-            self.get_step_size(vector) >= LONG_STEP
+            self.get_step_size(vector) >= _LONG_STEP
         )
         return Criterion(jnp.minimum(jnp.maximum(depth, 2 * early), self.max_depth), early)
 
-    def _leap(self, target: Any, state: Point) -> Leap:
-        metric, coordinates = unwarped(self.get_metric(), state.vector)
-        chart = Chart(target, state.position)
-        return functools.partial(
-            leapfrog, chart, metric, coordinates=coordinates, near_normal=self.near_normal
-        )
+    def _blank(self, state: Point) -> "_Walk":
+        """Zeros of the right types, for a walk that is done with an earlier step."""
 
-    def _plant(self, key: Array, index: Any, draw: Draw) -> tuple[Growth, Tree]:
-        """The start of one of a step's trajectories."""
-        metric, coordinates = unwarped(self.get_metric(), draw.vector)
-        key = noise.fold_in(key, index)
-        momentum = noise.normal(key, draw.vector.shape, draw.vector.dtype)
-        start = launch(metric, draw, momentum, coordinates)
-        tree = Tree.plant(start, self.get_step_size(draw.vector), self.max_depth)
-        return Growth(key, start.logdensity, start.kinetic, self._criterion(draw.vector)), tree
+        def example() -> _Walk:
+            start = Phase(state.vector, state.vector, state.logdensity, *[state.gradient] * 2)
+            tree, new = Tree.plant(jax.random.key(0), start, state.vector[0]).sprout()
+            checkpoints = Checkpoints.blank(self.max_depth, state.vector)
+            search = Search.at(start, new.kinetic)
+            return _Walk(tree.depth, tree.draw, tree.tally, tree, new, checkpoints, search)
 
-    def _report(
-        self, target: Any, state: Point, draw: Draw, tally: Tally
-    ) -> tuple[Point, NUTSInfo]:
+        return zeros_like(jax.eval_shape(example))._replace(paused=np.True_, done=np.True_)
+
+    def _report(self, target: Any, state: Point, walk: "_Walk") -> tuple[Point, NUTSInfo]:
+        draw, tally = walk.draw, walk.tally
         position = Chart(target, state.position).to_position(draw.vector)
         finite = all_finite(position)  # a flat density cannot object to an overflow
         state = select(finite, Point(position, draw.vector, draw.logdensity, draw.gradient), state)
@@ -223,23 +236,14 @@ class NUTS(ContinuousKernel):
 
 
 class _Walk(NamedTuple):
-    """All that the nested loops of a step hold. The key is held as words, and the marks once."""
+    """All that the loops of a step hold, from the outermost to the innermost."""
 
-    trajectory: Array  # its index
-    earlier: Tally
-    growth: Growth
+    num_ended: Array  # of the trajectories
+    draw: Draw
+    tally: Tally
     tree: Tree
     new: Subtree
-    progress: Progress
-    paused: Array
-    done: Array
-
-
-def _unmoved(state: Point) -> tuple[Draw, Tally]:
-    zero = jnp.zeros_like(state.logdensity + jnp.zeros((), state.vector.dtype))
-    return Draw(state.vector, state.logdensity, state.gradient, zero), Tally.blank(zero)
-
-
-def _harvest(tree: Tree, earlier: Tally) -> tuple[Draw, Tally]:
-    own = tree.tally._replace(depth=tree.depth, saturated=~tree.done)
-    return tree.draw, jax.tree.map(jnp.add, earlier, own)  # for flags, that is "or"
+    checkpoints: Checkpoints
+    search: Search
+    paused: Any = None  # these two are for `StateMachine`
+    done: Any = None

@@ -9,11 +9,11 @@ from jax import Array
 from jaxmc._compiler import noise as random
 from jaxmc.core.chart import Chart
 from jaxmc.core.checks import as_key, check_positive
-from jaxmc.core.kernel import Tuning
+from jaxmc.core.kernel import UNADJUSTED_ACCEPTANCE, Tuning
 from jaxmc.core.pytree import PyTree, static
 from jaxmc.mcmc.bases.continuous import Point
 from jaxmc.mcmc.bases.subsampling import SubsamplingKernel
-from jaxmc.mcmc.mechanics.adjust import UNADJUSTED_ACCEPTANCE, DynamicsInfo, adjust, check_flag
+from jaxmc.mcmc.mechanics.adjust import DynamicsInfo, adjust, check_flag
 from jaxmc.mcmc.mechanics.leapfrog import launch, leapfrog
 
 

@@ -19,13 +19,12 @@ from jaxmc.core.kernel import find_field
 from jaxmc.core.position import as_position
 from jaxmc.core.pytree import PyTree, Struct, is_float, select, take
 from jaxmc.core.status import Status, with_named_status
-from jaxmc.core.target import Target, as_level, as_target, hoist_target
+from jaxmc.core.target import Target, as_level, as_target, with_closure_converted
 from jaxmc.core.untraceable import explained
 from jaxmc.mcmc.bases.adapters import adopt
 from jaxmc.mcmc.random_walk import RandomWalk
 from jaxmc.optimize.schedules import geometric
 from jaxmc.smc.moves import require_one_chain
-from jaxmc.smc.tuning import retune
 
 _PILOT_STEPS = 32
 _COOLING = 1e-4
@@ -108,7 +107,7 @@ def anneal(
             raise ValueError(f"temperatures must be a vector, not of shape {temperatures.shape}.")
         check_positive("temperatures", temperatures)
     if is_tracing():
-        energy = hoist_target(energy, take(starts, 0))
+        energy = with_closure_converted(energy, take(starts, 0))
 
     result, invalid = _anneal(key, energy, (starts, kernel, temperatures), num_steps)
     if is_concrete(result.status):
@@ -208,7 +207,8 @@ def _cool(
             functools.partial(lax.scan, step), (state, best), keys[1:]
         )
         if plan:
-            kernel = retune(plan, kernel, history[0], history[1], jnp.ones(num_steps, bool))
+            states, infos = history
+            kernel = tuner.follow(plan, kernel, kernel, states, infos, jnp.ones(num_steps, bool))
         return (kernel, state, best), (_energy_at(energy, state.position), invalid.any())
 
     best = _energy_at(energy, state.position), state.position

@@ -1,6 +1,6 @@
 """Running chains. Its public names live at the top of the package."""
 
-from jaxmc.run.causes import Cause
+from jaxmc.diagnostics.runs.causes import Cause
 from jaxmc.run.result import Result, load
 from jaxmc.run.sampling import sample
 from jaxmc.run.streaming import Stream, stream

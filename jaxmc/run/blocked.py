@@ -19,8 +19,8 @@ from jax import Array, lax
 
 from jaxmc._compiler import noise
 from jaxmc.core.chart import Chart
+from jaxmc.core.control import anywhere
 from jaxmc.core.devices import alike
-from jaxmc.core.dual import anywhere
 from jaxmc.core.pytree import (
     PyTree,
     cast_like,
@@ -31,8 +31,8 @@ from jaxmc.core.pytree import (
     zeros_like,
 )
 from jaxmc.mcmc.bases.continuous import ContinuousKernel, Point
-from jaxmc.mcmc.mechanics.turns import offers
-from jaxmc.run.lanes import pick, scatter
+from jaxmc.mcmc.mechanics.state_machine import offers
+from jaxmc.run.batching import pick, scatter
 from jaxmc.run.packing import Packed, Packing
 from jaxmc.run.task import Chain, Report, Tables, Task
 
@@ -41,18 +41,18 @@ _MOST_BYTES = 2**27  # of a block's noise and reports. Larger arrays outweigh th
 _TICKS = np.int32(32)  # from one question to the host to the next
 
 
-def in_blocks(task: Task, indices: Array, chains: Chain, tables: Tables) -> tuple[Chain, Tables]:
+def in_blocks(task: Task, streams: Array, chains: Chain, tables: Tables) -> tuple[Chain, Tables]:
     """All chains together under `vmap`, a block of steps at a time."""
-    count, streams = task.clock.count, jax.random.key_data(noise.key_at(task.inputs.seed, indices))
+    count = task.clock.count
     stepper = _Stepper(task, zeros_like(jax.eval_shape(lambda: take(chains, 0))))
-    size = min(_MOST_STEPS, max(1, _MOST_BYTES // (len(indices) * stepper.bytes_per_step)))
+    size = min(_MOST_STEPS, max(1, _MOST_BYTES // (len(streams) * stepper.bytes_per_step)))
     follows = stepper.splits and offers(task.inputs.kernel, "_trajectory", "apply_noise")
     take_steps = _along_trajectories if follows else _whole_steps
 
     def run_block(number: Array, carry: tuple[Chain, Tables]) -> tuple[Chain, Tables]:
         steps = jnp.int32(number) * size + jnp.arange(size, dtype=jnp.int32)
         noises = jax.vmap(jax.vmap(stepper.draw, (0, None)), (None, 0))(streams, steps)
-        blank = zeros_like(stepper.row, (size, len(indices)))
+        blank = zeros_like(stepper.row, (size, len(streams)))
         due = jnp.minimum(count - steps[0], size)
         chains, rows = take_steps(stepper, carry[0], blank, noises, steps[0], due)
         return _written(task, chains, carry[1], jax.vmap(jax.vmap(stepper.unpack))(rows), steps)
@@ -89,7 +89,7 @@ class _Stepper:
 
     def draw(self, stream: Array, i: Array) -> PyTree:
         """The noise of a step, or else the words of its key."""
-        key = self.task.key(noise.from_words(stream), i)
+        key = self.task.key(stream, i)
         kernel: Any = self.task.inputs.kernel
         return kernel.draw_noise(key, self._state) if self.splits else noise.key_words(key)
 
@@ -143,7 +143,7 @@ class _Underway(NamedTuple):
     rows: Any
     step: Array  # within the block
     flights: Any
-    arrival: Array  # the time of the trajectory's last turn
+    arrival: Array  # the time of the trajectory's last gradient
 
 
 def _along_trajectories(
@@ -158,11 +158,13 @@ def _along_trajectories(
         return jax.vmap(call)(pick(noises, j), chains, flights)
 
     def depart(time: Array, chains: Chain, rows: Any, j: Array) -> _Underway:
-        flights, lengths = each(lambda path, *_: (path.first, path.num_turns), j, chains)
+        flights, lengths = each(lambda path, *_: (path.first, path.length), j, chains)
         return _Underway(chains, rows, j, cast_like(flights, flights), jnp.int32(time + lengths[0]))
 
-    def turn(time: Array, now: _Underway) -> _Underway:
-        flights = each(lambda path, _, flight: path.turn(flight), now.step, now.chains, now.flights)
+    def integrate(time: Array, now: _Underway) -> _Underway:
+        flights = each(
+            lambda path, _, flight: path.advance(flight), now.step, now.chains, now.flights
+        )
         return now._replace(flights=select(time <= now.arrival, flights, now.flights))
 
     def land(time: Array, now: _Underway) -> _Underway:
@@ -177,7 +179,7 @@ def _along_trajectories(
         def tick(i: Array, now: _Underway) -> _Underway:
             time = carry[0] + (i + 1)  # XLA then counts and chooses in one kernel
             branch = anywhere(now.step < count) * jnp.where(anywhere(time <= now.arrival), 1, 2)
-            return lax.switch(jnp.int32(branch), [lambda _, same: same, turn, land], time, now)
+            return lax.switch(jnp.int32(branch), [lambda _, same: same, integrate, land], time, now)
 
         return carry[0] + _TICKS, lax.fori_loop(np.int32(0), _TICKS, tick, carry[1])
 

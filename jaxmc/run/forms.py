@@ -1,18 +1,20 @@
-"""Cheaper forms of a tuned metric, for an accelerator.
+"""Cheaper forms of a tuned metric and of a bijection, for an accelerator.
 
-Warm-up stores a metric with room for all that it might learn. A CPU skips the unused parts by
-branches, but an accelerator would launch kernels for them at every gradient.
+Warm-up stores both with room for all that it might learn. A CPU skips the unused parts by branches,
+but an accelerator would launch kernels for them at every gradient, or ask the host at each branch.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxmc.core.control import anywhere
 from jaxmc.mcmc.bases.continuous import ContinuousKernel
-from jaxmc.mcmc.mechanics.coordinates import ROTATED, UNCHANGED, WarpedMetric
 from jaxmc.mcmc.mechanics.metrics import DenseMetric, DiagonalMetric, LowRankMetric
+from jaxmc.run.job import Inputs
 
 
 def forms_of(kernel: Any) -> tuple[list[Any], Array]:
@@ -23,14 +25,20 @@ def forms_of(kernel: Any) -> tuple[list[Any], Array]:
     return [kernel.replace(metric=metric) for metric in metrics], jnp.array(suit)
 
 
+def call_in_cheapest_form(function: Callable[[Inputs], Any], inputs: Inputs, tuning: bool) -> Any:
+    """Under `jit`, where each form must be compiled. While `tuning`, the metric keeps its form."""
+    kernels, suit = ([inputs.kernel], jnp.ones(1, bool)) if tuning else forms_of(inputs.kernel)
+    forms, bijection = [inputs.replace(kernel=kernel) for kernel in kernels], inputs.bijection
+    if bijection is not None and bijection.active is not None:
+        mapped = forms[-1].replace(bijection=bijection.without_flags())
+        forms = [*(form.replace(bijection=None) for form in forms), mapped]
+        suit = jnp.append(suit & ~bijection.active, True)
+    # Under `vmap`, the form must suit every member.
+    index = jnp.argmin(jnp.array([anywhere(~flag) for flag in suit]))
+    return lax.switch(index, [lambda form=form: function(form) for form in forms])
+
+
 def _forms(metric: Any) -> list[tuple[Any, Any]]:
-    if type(metric) is WarpedMetric:
-        inner, whole = _forms(metric.inner), metric.coordinates
-        if whole.undecided:  # each form is then compiled, so there are few
-            plain = [(form, suits & (whole.kind == UNCHANGED)) for form, suits in inner]
-            return [*plain, (WarpedMetric(inner[-1][0], whole), True)]
-        maps = (whole.replace(basis=None, inverse_basis=None), whole.kind != ROTATED), (whole, True)
-        return [(WarpedMetric(form, x), a & b) for x, a in maps for form, b in inner]
     if type(metric) is DenseMetric:
         scales = jnp.diagonal(metric.factor)
         return [(_diagonal(scales), jnp.all(metric.factor == jnp.diag(scales))), (metric, True)]

@@ -24,6 +24,7 @@ from jaxmc.core.pytree import PyTree, Struct, named_leaves, take
 from jaxmc.core.target import Estimated, Target, as_target
 from jaxmc.exact.distribution import Distribution
 from jaxmc.mcmc.bases.adapters import adopt
+from jaxmc.mcmc.bases.transformed import split
 from jaxmc.mcmc.mechanics.adjust import check_flag
 from jaxmc.mcmc.microcanonical import Microcanonical
 from jaxmc.mcmc.nuts import NUTS
@@ -63,13 +64,23 @@ class Options:
 
 
 class Inputs(Struct):
-    """The numbers that a run works on. `seed` is the two words of the user's key."""
+    """The numbers that a run works on.
+
+    Attributes:
+        seed: The two words of the user's key.
+        bijection: The coordinates in which the kernel moves, or `None` for the target's own.
+    """
 
     seed: Array
     target: Target
     kernel: Kernel
     keep: Any
     start: PyTree
+    bijection: Any
+
+    @property
+    def transformed_target(self) -> Target:
+        return self.target.replace(_bijection=self.bijection)
 
 
 class Lengths(NamedTuple):
@@ -130,7 +141,8 @@ def make_job(
         position, per_chain = position.sample(noise.key_at(seed, 2**31 - 1), num_chains), True
     earlier = position if isinstance(position, Result) else None
     if earlier is None:  # `retune` asks no more of a fresh start than it does anyway
-        kernel = adopt(_default_kernel(target, num_chains) if kernel is None else kernel, target)
+        kernel, bijection = split(_default_kernel(target, num_chains) if kernel is None else kernel)
+        kernel = adopt(kernel, target)
         origin = Origin.POINTS if per_chain else Origin.POINT
         start = _as_start(position, target, kernel, num_chains if per_chain else None)
         warms_up, warmup, burn_in = _split_warmup(kernel, num_warmup)
@@ -141,7 +153,8 @@ def make_job(
                 start = jax.tree.map(lambda x: jnp.broadcast_to(x, (num_chains, *x.shape)), mode)
     else:
         _check_continuation(earlier, kernel, asked)
-        kernel, start, num_chains = adopt(earlier.kernel, target), earlier.state, earlier.num_chains
+        kernel, bijection = split(earlier.kernel)
+        kernel, start, num_chains = adopt(kernel, target), earlier.state, earlier.num_chains
         origin = Origin.STATES if _is_same(target, earlier.target) else Origin.STALE_STATES
         if isinstance(target, Minibatch):
             moved, here = origin is Origin.STALE_STATES, take(start.position, 0)
@@ -150,7 +163,7 @@ def make_job(
         warmup, burn_in = (num_warmup or 0, 0) if warms_up else (0, num_warmup or 0)
     return Job(
         Options(num_chains, origin, warms_up, vectorize, reparameterize),
-        Inputs(seed, target, kernel, keep, start),
+        Inputs(seed, target, kernel, keep, start, bijection),
         Lengths(warmup, burn_in, num_draws, thin),
         earlier,
     )
@@ -158,9 +171,11 @@ def make_job(
 
 def continued(job: Job, earlier: Result, num_draws: int) -> Job:
     """The job that makes the next draws of one that has got as far as `earlier`."""
+    kernel, bijection = split(earlier.kernel)
+    kernel = adopt(kernel, job.inputs.target)
     return Job(
         dataclasses.replace(job.options, origin=Origin.STATES, warms_up=False),
-        job.inputs.replace(kernel=adopt(earlier.kernel, job.inputs.target), start=earlier.state),
+        job.inputs.replace(kernel=kernel, start=earlier.state, bijection=bijection),
         Lengths(0, 0, num_draws, job.lengths.thin),
         earlier,
     )

@@ -3,66 +3,71 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._compiler import is_concrete, is_staging
 from jaxmc.adapt import rules
 from jaxmc.adapt.report import WarmupReport, find_roles
 from jaxmc.adapt.schedule import MANY_CHAINS
+from jaxmc.adapt.warmup import Shared
 from jaxmc.core import devices
 from jaxmc.core.checks import check_memory
+from jaxmc.core.pooled import example
 from jaxmc.core.pytree import PyTree, num_bytes
+from jaxmc.diagnostics.arrays import namespace
+from jaxmc.diagnostics.runs.record import NUM_SUPERCHAINS
 from jaxmc.mcmc.bases.adapters import unwrap
-from jaxmc.mcmc.mechanics.coordinates import coordinates_of
-from jaxmc.run.chains import Loop
+from jaxmc.mcmc.bases.transformed import join
 from jaxmc.run.job import Job, Origin
-from jaxmc.run.record import NUM_SUPERCHAINS, Counts
 from jaxmc.run.result import Result
+from jaxmc.run.sampler import Sampler
+from jaxmc.run.task import Chain
 
 
 class Outcome(NamedTuple):
+    """The end of a run. `chains` need not hold their tuners."""
+
     draws: PyTree
     info: PyTree
-    kernel: Any
-    state: Any
-    counts: Counts
-    work: Any
-    shared: Any
+    shared: Shared
+    bijection: Any
+    chains: Chain
     num_steps: Any
     status: Any
 
 
-def check_size(loop: Loop, num_draws: int) -> None:
+def check_size(sampler: Sampler, num_draws: int) -> None:
     """Refuse chains or draws that cannot fit in memory."""
-    num_chains = loop.options.num_chains
+    num_chains = sampler.options.num_chains
     check_memory(
         f"{num_chains:,} chains of {num_draws:,} draws",
-        num_chains * num_draws * num_bytes(loop.draw),
+        num_chains * num_draws * num_bytes(sampler.draw),
         "Store fewer draws with thin, less of each with keep, or none with jaxmc.stream.",
         host=not is_staging(),
     )
-    copies = 4 + (3 * loop.warmup.num_rows if rules.METRIC in loop.plan and loop.warmup else 0)
+    warmup = sampler.warmup
+    copies = 4 + (3 * warmup.num_rows if warmup and rules.METRIC in warmup.plan else 0)
     # All blocks share the host's memory, but each accelerator holds only its own.
-    size = copies * (num_chains if devices.on_cpu() else loop.block_size) * num_bytes(loop.state)
+    held = num_chains if devices.on_cpu() else sampler.block_size
+    size = copies * held * num_bytes(sampler.state)
     check_memory(f"The states of {num_chains:,} chains", size, "Lower num_chains.")
 
 
 def assemble(job: Job, outcome: Outcome) -> Result:
-    """The result, whose status `verdict.judge` has yet to complete."""
-    options, counts, shared = job.options, outcome.counts, outcome.shared
-    xp: Any = np if is_concrete(outcome.counts, outcome.status) else jnp
-    settled = shared.schedule.settled | (shared.schedule.budget > 0) if shared else np.True_
+    """The result, whose status `checks.judge` has yet to complete."""
+    options, shared, chains = job.options, outcome.shared, outcome.chains
+    xp, tuned = namespace(chains.counts, outcome.status), options.warms_up
+    settled = shared.window.settled | (shared.window.budget > 0) if tuned else np.True_
     if job.earlier is not None:
         report, num_superchains = job.earlier.warmup, job.earlier.num_superchains
-        report = report.replace(settled=settled) if shared else report
+        report = report.replace(settled=settled) if tuned else report
     else:
         report = WarmupReport(
-            num_steps=(shared.schedule.start if shared else np.int32(0)) + job.lengths.burn_in,
+            num_steps=shared.window.start + job.lengths.burn_in,
             settled=settled,
-            restarted=shared.restarted if shared else np.zeros(options.num_chains, bool),
-            metric_rank=shared.metric_rank if shared else np.int32(0),
-            num_gradients=xp.sum(xp.asarray(outcome.work, np.float32)),
+            restarted=shared.restarted if tuned else np.zeros(options.num_chains, bool),
+            metric_rank=shared.metric_rank if tuned else np.int32(0),
+            num_gradients=xp.sum(xp.asarray(chains.work, np.float32)),
             _roles=_roles(job, outcome),
         )
         nested = options.origin is Origin.POINT and options.num_chains >= MANY_CHAINS
@@ -70,11 +75,11 @@ def assemble(job: Job, outcome: Outcome) -> Result:
     return Result(
         draws=outcome.draws,
         info=outcome.info,
-        kernel=unwrap(outcome.kernel),
+        kernel=join(unwrap(shared.kernel), outcome.bijection),
         target=job.inputs.target,
-        state=outcome.state,
+        state=chains.state,
         warmup=report,
-        counts=counts,
+        counts=chains.counts,
         num_steps=outcome.num_steps,
         status=xp.asarray(outcome.status, np.int32)[()],
         thin=job.lengths.thin,
@@ -84,13 +89,8 @@ def assemble(job: Job, outcome: Outcome) -> Result:
 
 
 def _roles(job: Job, outcome: Outcome) -> Any:
-    if (coordinates := coordinates_of(outcome.kernel)) is None:
+    if (bijection := outcome.bijection) is None:
         return None
-    if is_concrete(coordinates):
-        coordinates = jax.device_get(coordinates)
-    shapes = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), outcome.state.position
-    )
-    target = job.inputs.target
+    target, shapes = job.inputs.target, example(outcome.chains.state.position)
     free = shapes if target.constraints is None else jax.eval_shape(target.unconstrain, shapes)
-    return find_roles(coordinates, free)
+    return find_roles(jax.device_get(bijection) if is_concrete(bijection) else bijection, free)

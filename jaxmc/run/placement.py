@@ -2,17 +2,14 @@
 
 import collections
 import concurrent.futures
-import contextlib
 import functools
-import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import threadpoolctl
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc._compiler import Program, call_loop, compile_quickly
@@ -21,27 +18,17 @@ from jaxmc.core.checks import num_cores
 from jaxmc.core.devices import as_devices, may_spread, whole, working
 from jaxmc.core.pytree import PyTree, identity
 from jaxmc.core.threads import Pool
+from jaxmc.run.job import Inputs, Job, Options
+from jaxmc.run.sampler import some_state
+from jaxmc.run.task import kept
 
 Compiled = Callable[..., Any]
 _WORTH_OPTIMISING = 2**16
-_blas_lock = threading.RLock()  # or two runs could restore each other's limit
 
 
 @functools.cache
 def threads() -> Pool:
     return Pool(max(num_cores(), 3))
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """After a small product, BLAS's other threads would spin and take the cores from the chains."""
-    with _blas_lock, _blas().limit(limits=1):
-        yield
-
-
-@functools.cache
-def _blas() -> Any:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 class OneDevice:
@@ -70,10 +57,6 @@ class OneDevice:
                     leaf.copy_to_host_async()
         return jax.tree.map(_to_host, tree)
 
-    def offer(self, tree: PyTree, by_chain: bool = False) -> PyTree:
-        """Make NumPy's arrays fit to be arguments. One device takes them far faster than `put`."""
-        return tree
-
     def agree(self, value: int) -> int:
         """A number on which all processes can act together."""
         return value
@@ -89,8 +72,8 @@ class OneDevice:
         return program.output, program.lower(donate)
 
     def prepare_pooled(self, function: Compiled, args: tuple[Any, ...]) -> Callable[[], Compiled]:
-        """As `prepare`, for a function that sees all chains, and returns (shared, by chain)."""
-        # On small arrays, optimising its hundred operations costs seconds and saves a millisecond.
+        """As `prepare`, for a function whose last argument and last result hold all the chains."""
+        # On small arrays, optimising its operations costs seconds and saves a millisecond.
         small = self.on_cpu and sum(x.size for x in jax.tree.leaves(args)) < _WORTH_OPTIMISING
         lowered = jax.jit(function).lower(*args)
         return functools.partial(compile_quickly, lowered) if small else lowered.compile
@@ -100,14 +83,14 @@ class OneDevice:
         results, waiting = [None] * self.num_blocks, iter(range(self.num_blocks))
         x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
 
-        def take_turns() -> None:
+        def share_work() -> None:
             with jax.enable_x64(x64), jax.default_device(device):
                 for index in waiting:
                     results[index] = work(index)
 
-        others = [threads().submit(take_turns) for _ in range(self._workers - 1)]
+        others = [threads().submit(share_work) for _ in range(self._workers - 1)]
         try:
-            take_turns()
+            share_work()
         except Exception:  # no thread may go on calling the user's code
             collections.deque(waiting, maxlen=0)
             concurrent.futures.wait([other for other in others if not other.cancel()])
@@ -156,9 +139,6 @@ class ManyDevices(OneDevice):
             tree = jax.jit(identity, out_shardings=self._everywhere)(tree)
         return super().get(tree)
 
-    def offer(self, tree: PyTree, by_chain: bool = False) -> PyTree:
-        return self.put(tree, by_chain)
-
     def agree(self, value: int) -> int:
         if not self._mesh.is_multi_process:
             return value
@@ -189,17 +169,15 @@ class ManyDevices(OneDevice):
         return traced.out_info, traced.lower().compile
 
     def prepare_pooled(self, function: Compiled, args: tuple[Any, ...]) -> Callable[[], Compiled]:
-        args = (
-            *self._typed(args[:1], self._everywhere),
-            *self._typed(args[1:3], self._by_chain),
-            args[3],
-        )
+        args = *self._typed(args[:-1], self._everywhere), self._typed(args[-1], self._by_chain)
         shardings = (self._everywhere, self._by_chain)
 
         def gathered(*args: Any) -> Any:
             # One round of communication, after which every device does the same small sums.
-            inputs = jax.lax.with_sharding_constraint(jax.tree.map(whole, args), self._everywhere)
-            return jax.lax.with_sharding_constraint(function(*inputs), self._everywhere)
+            chains = jax.lax.with_sharding_constraint(
+                jax.tree.map(whole, args[-1]), self._everywhere
+            )
+            return jax.lax.with_sharding_constraint(function(*args[:-1], chains), self._everywhere)
 
         return jax.jit(gathered, out_shardings=shardings).lower(*args).compile
 
@@ -226,9 +204,11 @@ class ManyDevices(OneDevice):
 
 
 def choose(
-    devices: Sequence[Any] | None, data: PyTree, num_chains: int, has_walkers: bool
+    devices: Sequence[Any] | None, job: Job
 ) -> tuple[OneDevice, Callable[[PyTree], PyTree] | None]:
     """The placement of a run, and a constraint on each chain's state if it needs one."""
+    inputs, num_chains = job.inputs, job.options.num_chains
+    data, has_walkers = (inputs.target, inputs.keep, inputs.kernel), inputs.kernel.has_walkers
     arrays = [x for x in jax.tree.leaves(data) if isinstance(x, jax.Array) and x.committed]
     sharded = [x.sharding for x in arrays if not x.sharding.is_fully_replicated]
     if sharded and devices is not None:
@@ -256,9 +236,16 @@ def choose(
             "Make it a multiple of their number."
         )
     mesh = Mesh(np.array(devices), ("chain",)) if mesh is None else mesh
-    placement = ManyDevices(mesh, num_chains, spreads and may_spread(data))
+    step = functools.partial(_one_step, job.options)
+    placement = ManyDevices(mesh, num_chains, spreads and may_spread(step, inputs))
     # On explicit axes, one walker could not look up another.
     return placement, None if spreads or mesh.explicit_axes else placement.spread_walkers
+
+
+def _one_step(options: Options, inputs: Inputs) -> PyTree:
+    """All the user's code that a run calls."""
+    state = some_state(options, inputs)
+    return kept(inputs, inputs.kernel.step(jax.random.key(0), inputs.target, state)[0].position)
 
 
 def _to_host(leaf: Any) -> Any:

@@ -2,28 +2,26 @@
 
 import dataclasses
 import html
-import importlib
 import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from jaxmc._compiler import is_concrete
+from jaxmc._compiler import contents, is_concrete
 from jaxmc.adapt.report import WarmupReport
-from jaxmc.core.captures import snapshot
 from jaxmc.core.checks import check_callable
 from jaxmc.core.closures import is_array_tree
 from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree
-from jaxmc.core.status import doubted, graver, named
+from jaxmc.core.status import graver, named, unreliable_if
 from jaxmc.core.target import Estimated, as_target
 from jaxmc.diagnostics import Summary, mean_estimate, summary
 from jaxmc.diagnostics.events import with_unseen_events
-from jaxmc.run import convergence, verdict
-from jaxmc.run.causes import Cause
-from jaxmc.run.record import Counts, Record
+from jaxmc.diagnostics.runs import checks, convergence
+from jaxmc.diagnostics.runs.causes import Cause
+from jaxmc.diagnostics.runs.record import Counts, Record
 from jaxmc.storage import results
 
 
@@ -58,7 +56,7 @@ class Result(Record):
         """
         if not is_array_tree(self.counts):  # a tree of shapes or of axes
             return self._status
-        return named(doubted(self._status, self.causes != 0))
+        return named(unreliable_if(self._status, self.causes != 0))
 
     @status.setter
     def status(self, code: Any) -> None:
@@ -67,16 +65,16 @@ class Result(Record):
     @property
     def causes(self) -> Any:
         """The `Cause` of each warning, as flags. Under `jit`, or for a batch, they are integers."""
-        if is_concrete(self) and self.counts.divergent.ndim == 1 and not verdict.is_afar(self):
-            return Cause(int(verdict.causes_of(self._examined()[1])))
+        if is_concrete(self) and self.counts.divergent.ndim == 1 and not checks.is_afar(self):
+            return Cause(int(checks.causes_of(self._examined()[1])))
         flags = _traced_causes(jax.lax.stop_gradient(self))
         return Cause(int(flags)) if is_concrete(flags) and not flags.ndim else flags
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Every reason to doubt the draws, as sentences that name a cause and a remedy."""
+        """Every diagnostic that the draws fail, as sentences that name a cause and a remedy."""
         self._require_one_run("warnings")
-        return verdict.sentences_of(self._examined()[1])
+        return checks.sentences_of(self._examined()[1])
 
     def summary(self) -> Summary:
         """A table of means, quantiles, errors, ESS and R-hat, with the warnings beneath it."""
@@ -102,7 +100,9 @@ class Result(Record):
 
     def to_arviz(self, **options: Any) -> Any:
         """The run for ArviZ. For its groups and the options, see `jaxmc.interop.to_arviz`."""
-        return importlib.import_module("jaxmc.interop").to_arviz(self, **options)
+        from jaxmc.interop import to_arviz
+
+        return to_arviz(self, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `jaxmc.load` reads. It replaces an older file whole or not at all."""
@@ -113,16 +113,16 @@ class Result(Record):
         return self._field_values()
 
     @entry_point
-    def _examined(self) -> tuple[Summary | None, list[verdict.Doubt]]:
-        """The summary and all the doubts. They are kept, since they are costly."""
+    def _examined(self) -> tuple[Summary | None, list[checks.Diagnostic]]:
+        """The summary and all the diagnostics. They are kept, since they are costly."""
         # The draws may be a dict or a NumPy array, and so may have changed since the last call.
-        draws, (earlier, found) = snapshot(self.draws), vars(self).get("_found", (None, None))
+        draws, (earlier, found) = contents(self.draws), vars(self).get("_found", (None, None))
         if draws != earlier:
             with jax.ensure_compile_time_eval():
-                table, doubts = convergence.examine(self)
+                table, diagnostics = convergence.examine(self)
             if table is not None:
-                table = dataclasses.replace(table, warnings=verdict.sentences_of(doubts))
-            found = table, doubts
+                table = dataclasses.replace(table, warnings=checks.sentences_of(diagnostics))
+            found = table, diagnostics
             self._set(_found=(draws, found))
         return found
 
@@ -150,7 +150,7 @@ class Result(Record):
 def _traced_causes(result: Result) -> Any:
     if result.counts.divergent.ndim > 1:
         return jax.vmap(_traced_causes)(result)
-    return verdict.causes_of(convergence.examine(result)[1])
+    return checks.causes_of(convergence.examine(result)[1])
 
 
 def load(path: str | os.PathLike[str], target: Any = None) -> Result:

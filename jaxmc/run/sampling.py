@@ -16,14 +16,13 @@ from jaxmc.core.checks import check_positive
 from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.untraceable import explained
-from jaxmc.mcmc.hmc import HMC
-from jaxmc.run import verdict
+from jaxmc.diagnostics.runs import checks
 from jaxmc.run.driver import Run
 from jaxmc.run.job import DEFAULT_NUM_CHAINS, Job, continued, make_job
 from jaxmc.run.progress import Progress
 from jaxmc.run.result import Result
 from jaxmc.run.traced import run_traced
-from jaxmc.storage.checkpoint import Checkpoint, stored_kernel
+from jaxmc.storage.checkpoint import Checkpoint, default_kernel
 
 R = TypeVar("R", bound=Run)
 
@@ -75,8 +74,8 @@ def sample(
         checkpoint: A file to save to every few seconds. The same call resumes from it.
         checkpoint_interval: The seconds between saves, which is longer if they are costly.
         devices: JAX devices to share the chains among, such as `jax.devices()`.
-        vectorize: Whether chains step together under `vmap`, or take turns. Unset, they take turns
-            on a CPU, unless they are many and the loop cannot be fused.
+        vectorize: Whether chains step together under `vmap`, or one after another. Unset, they do
+            the latter on a CPU, unless they are many and the loop cannot be fused.
         reparameterize: Whether warm-up may learn coordinates that take out funnels. It does so for
             NUTS, HMC and `Microcanonical`, with the step size and metric unset. Draws are in your
             coordinates either way.
@@ -90,9 +89,8 @@ def sample(
         ((4, 1000, 3), ())
     """
     check_positive("checkpoint_interval", checkpoint_interval)
-    fresh = kernel is None and not isinstance(position, Result)
-    if fresh and checkpoint is not None and isinstance(stored_kernel(checkpoint), HMC):
-        kernel = HMC()  # the default for many chains, when older checkpoints were written
+    if checkpoint is not None and kernel is None and not isinstance(position, Result):
+        kernel = default_kernel(checkpoint)
     job = make_job(
         key,
         target,
@@ -113,10 +111,10 @@ def sample(
         if not is_tracing() or (is_concrete(job.inputs) and not is_staging()):
             with contextlib.suppress(TracedClosureError):
                 result = run_eagerly(job, progress, devices, checkpoint, checkpoint_interval)
-                return verdict.report(result)
+                return checks.report(result)
         if checkpoint is not None or devices is not None:
             raise ValueError("checkpoint and devices cannot be used under jit, vmap or grad.")
-        return verdict.report(run_traced(job))
+        return checks.report(run_traced(job))
 
 
 def run_eagerly(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._compiler import calls, noise
+from jaxmc._compiler import calls
 from jaxmc.core.chart import Chart
 from jaxmc.core.kernel import Kernel, find_field
 from jaxmc.core.position import leaf_constraints
@@ -18,7 +18,7 @@ from jaxmc.core.untraceable import NEEDS_X64
 # The shift is halved 24 times, and then divided by 64 until it is about 1e-36.
 _ATTEMPTS, _HALVINGS = 41, 24
 _NEIGHBOURS = 16
-# The fall in log density, for each coordinate, that a chain can be trusted to climb back.
+# The fall in log density, for each coordinate, that a chain can be trusted to make up.
 _FALL_WITH_OPTIMISER, _FALL = 1e3, 10.0
 
 
@@ -37,7 +37,7 @@ class Inspection(NamedTuple):
 
 
 def disperse(
-    key: Array, target: Target, kernel: Kernel, position: PyTree, radius: float, climbs: bool
+    key: Array, target: Target, kernel: Kernel, position: PyTree, radius: float, ascends: bool
 ) -> tuple[PyTree, Inspection]:
     """Inspect a point, and shift its continuous, unconstrained coordinates by up to `radius`.
 
@@ -47,7 +47,9 @@ def disperse(
     free = jax.tree.leaves(target.unconstrain(position))
     moves = [bool(radius and flag) for flag in jax.tree.leaves(kernel.continuous(position))]
     shifts = [
-        2 * noise.uniform(noise.fold_in(key, i), x.shape, jnp.float32) - 1 if moves[i] else None
+        2 * jax.random.uniform(jax.random.fold_in(key, i), x.shape, jnp.float32) - 1
+        if moves[i]
+        else None
         for i, x in enumerate(free)
     ]
 
@@ -66,22 +68,22 @@ def disperse(
         [c is None or c.contains(x) for c, x in zip(constraints, leaves, strict=True)]
     )
     if not any(moves):
-        level, smooth = evaluate(0.0)
-        return position, Inspection(level, inside, smooth, jnp.bool_(True))
-    fall = (_FALL_WITH_OPTIMISER if climbs else _FALL) * sum(x.size for x in free)
+        value, smooth = evaluate(0.0)
+        return position, Inspection(value, inside, smooth, jnp.bool_(True))
+    fall = (_FALL_WITH_OPTIMISER if ascends else _FALL) * sum(x.size for x in free)
 
     def attempt(carry: Any) -> Any:
         # The first shift is zero, so that the target is compiled here once and not twice.
         count, _, _, centre = carry
         octaves = count - 1 + 5 * jnp.maximum(count - 1 - _HALVINGS, 0)
         size = jnp.where(count == 0, 0, radius * jnp.exp2(-octaves.astype(jnp.float32)))
-        level, smooth = evaluate(size)
-        centre = select(count == 0, (level, smooth), centre)
-        usable = (count > 0) & (level > centre[0] - fall) & (level < jnp.inf) & jnp.all(smooth)
+        value, smooth = evaluate(size)
+        centre = select(count == 0, (value, smooth), centre)
+        usable = (count > 0) & (value > centre[0] - fall) & (value < jnp.inf) & jnp.all(smooth)
         return count + 1, size, usable, centre
 
     blank = jnp.zeros((), float), jnp.zeros(len(leaves), bool)
-    _, size, usable, (level, smooth) = lax.while_loop(
+    _, size, usable, (value, smooth) = lax.while_loop(
         lambda carry: ~carry[2] & (carry[0] <= _ATTEMPTS),
         attempt,
         (jnp.int32(0), jnp.float32(0), jnp.bool_(False), blank),
@@ -90,19 +92,19 @@ def disperse(
     moved = jax.tree.map(
         lambda new, old: jnp.where(usable, new, old).astype(old.dtype), moved, position
     )
-    return moved, Inspection(level, inside, smooth, jnp.bool_(True))
+    return moved, Inspection(value, inside, smooth, jnp.bool_(True))
 
 
 def is_placed(state: Any) -> Array:
     """Whether every log density that a state holds is finite."""
-    levels = [jnp.all(jnp.isfinite(level)) for level in find_field(state, "logdensity")]
-    return jnp.all(jnp.array([True, *levels]))
+    values = [jnp.all(jnp.isfinite(value)) for value in find_field(state, "logdensity")]
+    return jnp.all(jnp.array([True, *values]))
 
 
 def explain(chains: Inspection, target: Target, position: PyTree, per_chain: bool) -> str:
     """What is wrong with the first unsound start."""
     chain = int(np.argmin(chains.sound))
-    level, inside, smooth, _ = (field[chain] for field in chains)
+    value, inside, smooth, _ = (field[chain] for field in chains)
     names = [name for name, _ in named_leaves(position, "position")]
     start = f"the start of chain {chain}" if per_chain else "the start"
     if not inside.all():
@@ -116,9 +118,9 @@ def explain(chains: Inspection, target: Target, position: PyTree, per_chain: boo
     point = take(position, chain) if per_chain else position
     rounds = not jax.config.jax_enable_x64 and calls("cholesky", target, point)
     advice = f" {NEEDS_X64}" if rounds else ""
-    if not np.isfinite(np.asarray(level)):
+    if not np.isfinite(np.asarray(value)):
         return (
-            f"The log density is {level} at {start}. Start at a position where it is finite, "
+            f"The log density is {value} at {start}. Start at a position where it is finite, "
             "check the data for NaN, and declare any bounds with Target(..., constraints=...)."
         ) + advice
     if not smooth.all():
@@ -139,8 +141,8 @@ def _why_not_smooth(target: Target, position: PyTree) -> str:
     vector = np.asarray(chart.to_vector(position))
     shifts = np.random.default_rng(0).uniform(-1e-3, 1e-3, (_NEIGHBOURS, vector.size))
     nearby = (vector + shifts * (abs(vector) + (vector == 0))).astype(vector.dtype)
-    levels, slopes = map(np.array, zip(*map(chart.value_and_gradient, nearby), strict=True))
-    if np.isfinite(slopes[np.isfinite(levels)]).all():
+    values, slopes = map(np.array, zip(*map(chart.value_and_gradient, nearby), strict=True))
+    if np.isfinite(slopes[np.isfinite(values)]).all():
         return (
             "It is finite close by, so the start is a singular point, as 0 is for a norm or a "
             "square root. Start a little way off, with entries that differ from each other."
@@ -163,6 +165,6 @@ def _evaluate(target: Target, free: PyTree, like: PyTree, gradient: bool) -> tup
         return target.unconstrained()(free).astype(float), jnp.ones(len(leaves), bool)
     chart = Chart(target, like)
     vector = jnp.concatenate([jnp.ravel(leaf).astype(chart.dtype) for leaf in leaves])
-    level, slope = chart.value_and_gradient(vector)
+    value, slope = chart.value_and_gradient(vector)
     smooth = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(chart.unravel(slope))]
-    return level.astype(float), jnp.stack(smooth)
+    return value.astype(float), jnp.stack(smooth)

@@ -19,8 +19,8 @@ from jaxmc.core.moments import Moments
 from jaxmc.core.pytree import PyTree, Struct, num_bytes, static
 from jaxmc.core.status import graver
 from jaxmc.diagnostics import ess, mean_estimate
-from jaxmc.run import verdict
-from jaxmc.run.causes import Cause
+from jaxmc.diagnostics.runs import checks
+from jaxmc.diagnostics.runs.causes import Cause
 from jaxmc.run.driver import Run
 from jaxmc.run.job import Job, check_length, make_job
 from jaxmc.run.result import Result
@@ -42,7 +42,7 @@ class Stream(Struct):
         mean: An `Estimate` of the mean of f, with an error from batch means.
         variance: The variance of f.
         last: A `Result` with each chain's last draw. Pass it as the position to go on.
-        warnings: Sentences that each name a cause for doubt, and a remedy.
+        warnings: Sentences that each name a failed diagnostic, and a remedy.
     """
 
     mean: Estimate
@@ -102,17 +102,17 @@ def stream(
     interval = math.inf if checkpoint is None else checkpoint_interval
     run = drive(functools.partial(_Streaming, job, devices), progress, checkpoint, interval)
     result, means = run.result(), run.sums.batch_means
-    trips = None if verdict.count_round_trips(result.info) is None else run.sums.round_trips
+    trips = None if checks.count_round_trips(result.info) is None else run.sums.round_trips
     value, variance = jax.device_get(_pooled(run.sums.total))
     estimate = mean_estimate(means)
     with np.errstate(all="ignore"):
         sizes = jax.tree.map(lambda v, error: v / error**2, variance, estimate.stderr)
     fewest = _FEWEST_EFFECTIVE_BATCHES * _NUM_BATCHES * result.num_chains
-    doubts = [*verdict.from_steps(result, num_draws, trips), verdict.split_disagreement(means)]
+    diagnostics = [*checks.from_steps(result, num_draws, trips), checks.split_disagreement(means)]
     enough = all(np.all(x >= fewest) for x in jax.tree.leaves(ess(means, kind="mean")))
-    doubts.append(verdict.Doubt(Cause.LOW_ESS, not enough, _CORRELATED))
-    result, sentences = verdict.judge(result, doubts)
-    verdict.warn(sentences)
+    diagnostics.append(checks.Diagnostic(Cause.LOW_ESS, not enough, _CORRELATED))
+    result, sentences = checks.judge(result, diagnostics)
+    checks.warn(sentences)
     draws, info = jax.tree.map(
         lambda x: np.array(np.asarray(x)[:, -1:]), (result.draws, result.info)
     )
@@ -178,7 +178,7 @@ class _Streaming(Run):
         _, total, batch, means, trips = self.sums
         batch = _merge(batch, self._moments(end - self.first_row))
         info = jax.tree.map(lambda x: x[:, : end - self.first_row], self.rows[1])
-        trips += verdict.count_round_trips(info) or 0
+        trips += checks.count_round_trips(info) or 0
         if finished_batch is not None:
             for stack, mean in zip(*map(jax.tree.leaves, (means, _mean(batch))), strict=True):
                 stack[:, finished_batch] = mean
@@ -188,7 +188,9 @@ class _Streaming(Run):
     def _moments(self, count: int) -> Moments:
         """Of each chain's first rows. It waits, since the rows will be overwritten."""
         real = np.arange(self._size) < count
-        return jax.block_until_ready(_of_rows(self.rows[0], real, self.inputs.kernel.has_walkers))
+        return jax.block_until_ready(
+            _of_rows(self.rows[0], real, self.job.inputs.kernel.has_walkers)
+        )
 
 
 @functools.partial(jax.jit, static_argnums=2)

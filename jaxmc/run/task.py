@@ -1,4 +1,4 @@
-"""What one chain does at each step of a stretch, in parts that `lanes` and `blocked` arrange."""
+"""What one chain does at each step of a stretch, in parts that `batching` and `blocked` arrange."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,9 +14,10 @@ from jaxmc.adapt import tuner
 from jaxmc.adapt.warmup import Warmup
 from jaxmc.core.kernel import Kernel, find_field
 from jaxmc.core.pytree import PyTree, Struct, cast_like, take, zeros_like
+from jaxmc.diagnostics.runs.record import BOUND_CHECK_PERIOD, Counts
 from jaxmc.mcmc.bases.adapters import Unconstrained
+from jaxmc.mcmc.bases.transformed import without_jacobian
 from jaxmc.run.job import Inputs
-from jaxmc.run.record import BOUND_CHECK_PERIOD, Counts
 
 Tables = tuple[PyTree, PyTree]  # the history and the draws, each with the axes (chain, row)
 
@@ -28,7 +29,6 @@ class Chain(Struct):
     counts: Counts
     work: Array
     tuner: Any
-    converged: Array
 
     def plus(self, costs: tuple[Counts, Array]) -> "Chain":
         counts, work = jax.tree.map(jnp.add, (self.counts, self.work), costs)
@@ -38,17 +38,17 @@ class Chain(Struct):
 class Clock(NamedTuple):
     """A stretch of `count` steps, the first of which has the index `step`.
 
-    While `tuning`, it begins `offset` steps into a window of length `period`. While `recording`,
-    it begins `offset` steps into the table of draws, whose rows are `period` steps apart. Where
-    either flag is Python's `False`, its work is not even compiled.
+    While `tuning`, it begins `offset` steps into a window of length `period`. Otherwise it begins
+    `offset` steps into the table of draws, whose rows are `period` steps apart, and a negative
+    offset means that so many steps of burn-in are left. If `tuning` is Python's `False`, that work
+    is not even compiled.
     """
 
     step: Any
     count: Any
-    tuning: Any = False
-    recording: Any = False
-    offset: Any = 0
-    period: Any = 1
+    tuning: Any
+    offset: Any
+    period: Any
 
 
 class Report(NamedTuple):
@@ -77,7 +77,7 @@ class Task:
     stored: PyTree
 
     def key(self, stream: Array, i: Array) -> Array:
-        return noise.fold_in(stream, self.clock.step + i)
+        return noise.key_at(stream, self.clock.step + i)
 
     def kernel(self, chain: Chain) -> Any:
         """The kernel with the settings that this chain is trying."""
@@ -91,32 +91,31 @@ class Task:
     def absorb(self, chain: Chain, moved: tuple[Any, Any], i: Array) -> tuple[Chain, Report]:
         """The chain after a step that gave this state and info."""
         (state, info), clock, inputs, warmup = moved, self.clock, self.inputs, self.warmup
-        state, learned, report = (
-            cast_like(state, chain.state),
-            chain.tuner,
-            Report(info, *[None] * 3),
-        )
+        state, learned = cast_like(state, chain.state), chain.tuner
+        report = Report(info, None, None, None)
         if warmup is not None:
             seen = self.kernel(chain), chain.tuner, chain.state, state, info
             learned = _when(clock.tuning, lambda: tuner.observe(warmup.plan, *seen), learned)
             report = report._replace(row=warmup.row(inputs.kernel, state, info))
         if self.stored is not None:
-            report = report._replace(position=state.position)
+            plain = without_jacobian(inputs.bijection, state, info)
+            report = report._replace(info=plain, position=state.position)
         if self.stored is not None and inputs.keep is not None:
-            due = clock.recording & ((clock.offset + i + 1) % clock.period == 0)
+            due = self._records(i) & ((clock.offset + i + 1) % clock.period == 0)
             draw = _when(due, lambda: kept(inputs, state.position), zeros_like(self.stored))
             report = report._replace(kept=draw)
         return chain.replace(state=state, tuner=learned), report
 
     def costs(self, report: Report, i: Array) -> tuple[Counts, Array]:
         """What the step adds to the chain's counts and work."""
-        clock, counts = self.clock, Counts.of(report.info, self.clock.recording)
+        records = self._records(i)
+        counts = Counts.of(report.info, records)
         if self.stored is not None and self.inputs.target.constraints is not None:
-            due = clock.recording & ((clock.step + i) % BOUND_CHECK_PERIOD == 0)
+            due = records & ((self.clock.step + i) % BOUND_CHECK_PERIOD == 0)
             beside = _when(due, lambda: self._is_beside_bound(report.position), np.int32(0))
             counts = counts.replace(rounded=beside)
         work = sum(jnp.sum(n).astype(jnp.uint32) for n in find_field(report.info, "num_steps"))
-        return counts, jnp.where(clock.recording, 0, work).astype(jnp.uint32)
+        return counts, jnp.where(records, 0, work).astype(jnp.uint32)
 
     def rows(self, report: Report) -> Tables:
         """The step's row of each table."""
@@ -130,7 +129,13 @@ class Task:
         clock, elapsed = self.clock, jnp.int32(self.clock.offset + i)
         row = self.warmup.slot(elapsed, clock.period) if self.warmup else 0 * elapsed
         draw = lax.div(elapsed, jnp.int32(clock.period))
-        return jnp.where(clock.tuning, row, 0), jnp.where(clock.recording, draw, 0)
+        return jnp.where(clock.tuning, row, 0), jnp.where(self._records(i), draw, 0)
+
+    def _records(self, i: Array) -> Any:
+        """Whether the step comes after warm-up and burn-in."""
+        if self.stored is None:
+            return False
+        return jnp.logical_not(self.clock.tuning) & (self.clock.offset + i >= 0)
 
     def _is_beside_bound(self, position: PyTree) -> Array:
         one = take(position, 0) if self.inputs.kernel.has_walkers else position

@@ -1,29 +1,32 @@
 """A whole run as one computation, for `sample` under `jit`, `vmap` or `grad`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxmc._compiler import call_loop
-from jaxmc.adapt.schedule import DONE, SURVEY
+from jaxmc._compiler import call_loop, call_unbatched, may_unbatch
+from jaxmc.adapt.schedule import DONE, Window
 from jaxmc.adapt.warmup import Shared
 from jaxmc.core import devices
-from jaxmc.core.closures import hoist
-from jaxmc.core.dual import anywhere, when
+from jaxmc.core.closures import closure_converted
+from jaxmc.core.control import iterate
 from jaxmc.core.guard import forbid_derivative
 from jaxmc.core.kernel import find_field
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.status import Status
-from jaxmc.mcmc.mechanics.coordinates import UNCHANGED, Coordinates, warped
-from jaxmc.run.chains import Block, Loop
-from jaxmc.run.forms import forms_of
+from jaxmc.mcmc.mechanics.bijection import Bijection
+from jaxmc.run.forms import call_in_cheapest_form
 from jaxmc.run.job import Inputs, Job, Lengths, Options, check_length
+from jaxmc.run.machine import RunState, advance
 from jaxmc.run.outcome import Outcome, assemble, check_size
 from jaxmc.run.result import Result
+from jaxmc.run.sampler import Sampler
 from jaxmc.run.task import Clock
 
 
@@ -33,111 +36,134 @@ def run_traced(job: Job) -> Result:
     run: Callable[..., Outcome] = functools.partial(_run, job.options, job.lengths)
     args = job.inputs, jnp.int32(0 if job.earlier is None else job.earlier.num_steps)
     if job.inputs.kernel.differentiable:
-        outcome = run(*args)
-    else:
-        # Hoisting finds the parameters in every closure: the target's, the kernel's and keep's.
-        run = hoist(run, *args)
-        outcome = lax.stop_gradient(run)(*lax.stop_gradient(args))
-        # Integers would refuse at once, even if nothing used them.
-        draws = forbid_derivative(outcome.draws, (run, args))
-        info, state = forbid_derivative(
-            (outcome.info, outcome.state), (run, args), floats_only=True
-        )
-        outcome = outcome._replace(draws=draws, info=info, state=state)
-    return assemble(job, outcome)
+        return assemble(job, run(*args))
+    # This finds the parameters in every closure: the target's, the kernel's and that of `keep`.
+    run = closure_converted(run, *args)
+    outcome = lax.stop_gradient(run)(*lax.stop_gradient(args))
+    # Integers would refuse at once, even if nothing used them.
+    draws = forbid_derivative(outcome.draws, (run, args))
+    info, state = forbid_derivative(
+        (outcome.info, outcome.chains.state), (run, args), floats_only=True
+    )
+    chains = outcome.chains.replace(state=state)
+    return assemble(job, outcome._replace(draws=draws, info=info, chains=chains))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _run(options: Options, lengths: Lengths, inputs: Inputs, step: Array) -> Outcome:
-    smooth = inputs.kernel.differentiable
-    loop = Loop(options, inputs, options.num_chains, devices.on_cpu())
-    check_size(loop, lengths.num_draws)
-    indices, shared = jnp.arange(options.num_chains, dtype=jnp.int32), None
-    call: Callable[..., Any] = _call if smooth else _caller(loop)
-
-    if loop.warmup is None:
-        block, inspection = call(loop.begin, inputs, indices)
+    sampler = Sampler(options, inputs, options.num_chains, devices.on_cpu())
+    check_size(sampler, lengths.num_draws)
+    stages, smooth = _Stages(sampler, inputs, lengths), inputs.kernel.differentiable
+    if sampler.warmup and stages.is_sequential and not smooth and may_unbatch():
+        # One loop takes the draws too, so that the program holds the kernel once. Under `vmap`
+        # that loop would copy all the draws at every step, so the members go one after another.
+        state, draws, sound = call_unbatched(functools.partial(stages.loop, True), inputs, step)
     else:
-        warm_up = hoist(functools.partial(_warm_up, loop, lengths.warmup), inputs, step)
-        shared, block, inspection = lax.stop_gradient(warm_up)(lax.stop_gradient(inputs), step)
-        kernel = shared.kernel
-        if smooth:  # the settings that the user gave keep their derivatives
-            kernel = loop.warmup.plan.merge(inputs.kernel, kernel)
-        inputs, step = inputs.replace(kernel=kernel), shared.schedule.start
+        if sampler.warmup:
+            loop = closure_converted(functools.partial(stages.loop, False), inputs, step)
+            state, _, sound = lax.stop_gradient(loop)(lax.stop_gradient(inputs), step)
+        else:
+            state, sound = stages.init(step)
+        state, draws = stages.draw(state)
 
-    def finish(inputs: Inputs, block: Block, step: Array) -> tuple[Block, PyTree]:
-        if lengths.burn_in:
-            block, _ = loop.advance(inputs, Clock(step, lengths.burn_in), block, None, smooth)
-        count = lengths.num_draws * lengths.thin
-        clock = Clock(step + lengths.burn_in, count, recording=True, period=lengths.thin)
-        return loop.advance(inputs, clock, block, loop.blank_draws(lengths.num_draws), smooth)
-
-    if not (loop.on_cpu or smooth):
-        call = _call_in_cheapest_form
-    block, (draws, info) = call(finish, inputs, block.replace(history=None), step)
-    positive = [jnp.all((h > 0) & (h < jnp.inf)) for h in find_field(inputs.kernel, "step_size")]
-    status = jnp.where(jnp.all(inspection.sound), Status.OK, Status.BAD_START)
+    kernel = state.shared.kernel
+    positive = [jnp.all((h > 0) & (h < jnp.inf)) for h in find_field(kernel, "step_size")]
+    status = jnp.where(sound, Status.OK, Status.BAD_START)
     status = jnp.where(jnp.all(jnp.array([True, *positive])), status, Status.BAD_ARGUMENT)
-    draws = jax.tree.map(lambda x: _spoiled(x, status != Status.OK), draws)
-    end = step + lengths.burn_in + lengths.num_draws * lengths.thin
-    chains = block.chains
-    return Outcome(
-        draws, info, inputs.kernel, chains.state, chains.counts, chains.work, shared, end, status
-    )
+    kept = jax.tree.map(lambda x: _spoiled(x, status != Status.OK), draws[0])
+    chains = state.blocks.chains.replace(tuner=None)
+    return Outcome(kept, draws[1], state.shared, state.bijection, chains, state.step, status)
 
 
-def _warm_up(loop: Loop, budget: int, inputs: Inputs, step: Array) -> tuple[Shared, Block, Any]:
-    indices = jnp.arange(loop.block_size, dtype=jnp.int32)
-    call = _caller(loop)
-    block, inspection = call(loop.begin, inputs, indices)
-    warmup: Any = loop.warmup
+@dataclasses.dataclass(frozen=True)
+class _Stages:
+    """The stages of `machine.advance`, traced in place, with all the chains in one block."""
 
-    def advance(inputs: Inputs, block: Block, step: Array, length: Array) -> Block:
-        clock = Clock(step, length, tuning=True, period=length)
-        return loop.advance(inputs, clock, block, None)[0]
+    sampler: Sampler
+    inputs: Inputs
+    lengths: Lengths
 
-    def run_window(carry: Any) -> Any:
-        shared, coordinates, block = carry
-        kernel = warped(shared.kernel, coordinates)
-        window = shared.schedule.start, shared.schedule.length
-        if warmup.approach_cost:
-            given = inputs.replace(kernel=shared.kernel), shared.schedule.windows
-            nearing = shared.schedule.phase == SURVEY
-            block = when(nearing, functools.partial(call, loop.approach, *given), block)
-        block = call(advance, inputs.replace(kernel=kernel), block, *window)
-        history, remapped = block.history, jnp.bool_(False)
-        if coordinates is not None:
-            misfit, mapped = block.chains.tuner.averaging.misfit[0], coordinates.kind != UNCHANGED
-            gradients = functools.partial(loop.gradients, inputs.target)
-            coordinates, history, remapped = when(
-                warmup.may_remap(shared.schedule, misfit, mapped),
-                lambda old: warmup.remap(*old[:2], shared.schedule, gradients),
-                (coordinates, history, remapped),
-            )
-        shared, chains = loop.end_window(shared, block.chains, history, remapped)
-        return shared, coordinates, block.replace(chains=chains)
+    @property
+    def is_sequential(self) -> bool:
+        return self.sampler.on_cpu and not self.sampler.vectorized
 
-    first = warmup.first(loop.first_kernel(inputs.kernel), budget, step)
-    blank = Coordinates.identity(block.history.footprint.vector) if warmup.remaps else None
-    shared, coordinates, block = lax.while_loop(
-        lambda c: c[0].schedule.phase != DONE, run_window, (first, blank, block)
-    )
-    return shared.replace(kernel=warped(shared.kernel, coordinates)), block, inspection
+    def loop(self, to_the_end: bool, inputs: Inputs, step: Array) -> tuple[RunState, PyTree, Array]:
+        """Advance through warm-up, or to the end. The flag says whether the starts were sound."""
+        stages = dataclasses.replace(self, inputs=inputs)
+        state, sound = stages.init(step)
 
+        def goes_on(carry: tuple[RunState, PyTree]) -> Array:
+            if to_the_end:
+                return ~carry[0].is_finished(self.lengths)
+            return carry[0].shared.window.phase != DONE
 
-def _call(function: Callable[..., Any], *args: PyTree) -> PyTree:
-    return function(*args)
+        first = state, self.sampler.blank_draws(self.lengths.num_draws) if to_the_end else None
+        return *iterate(goes_on, lambda x: advance(stages, self.sampler.warmup, *x), first), sound
 
+    def draw(self, state: RunState) -> tuple[RunState, PyTree]:
+        """All the steps after warm-up, in a loop of known length. Derivatives may pass through."""
+        (_, burn_in, num_draws, thin), given = self.lengths, self.inputs.kernel
+        smooth, warmup = given.differentiable, self.sampler.warmup
+        if smooth and warmup:  # the settings that the user gave keep their derivatives
+            kernel = warmup.plan.merge(given, state.shared.kernel)
+            state = state._replace(shared=state.shared.replace(kernel=kernel))
+        count = burn_in + num_draws * thin
 
-def _caller(loop: Loop) -> Callable[..., Any]:
-    return call_loop if loop.on_cpu and not loop.vectorized else _call
+        def move(inputs: Inputs, step: Array, block: Any) -> Any:
+            clock = Clock(step, count, False, -burn_in, thin)
+            draws = self.sampler.blank_draws(num_draws)
+            return self.sampler.move(inputs, clock, block, draws, smooth)
 
+        args = self._inputs(state), state.step, state.blocks.replace(past=None)
+        block, draws = move(*args) if smooth else self._call(move, *args, tuning=False)
+        return state._replace(step=state.step + count, blocks=block), draws
 
-def _call_in_cheapest_form(function: Callable[..., Any], inputs: Inputs, *args: PyTree) -> PyTree:
-    kernels, suit = forms_of(inputs.kernel)
-    branches = [functools.partial(function, inputs.replace(kernel=kernel)) for kernel in kernels]
-    # Under `vmap`, the form must suit every member.
-    return lax.switch(jnp.argmin(jnp.array([anywhere(~flag) for flag in suit])), branches, *args)
+    def init(self, step: Array) -> tuple[RunState, Array]:
+        sampler, inputs, bijection = self.sampler, self.inputs, self.inputs.bijection
+        indices = jnp.arange(sampler.block_size, dtype=np.int32)
+        plain = not self.is_sequential or (inputs.kernel.differentiable and not sampler.warmup)
+        init = sampler.init if plain else functools.partial(call_loop, sampler.init)
+        shared, block, inspection = init(inputs, step, jnp.int32(self.lengths.warmup), indices)
+        if sampler.warmup and sampler.warmup.learns:
+            bijection = Bijection.identity(sampler.warmup.dim, sampler.state.vector.dtype)
+        shared = shared or Shared(inputs.kernel, Window.at(DONE, step))
+        return RunState(step, shared, bijection, block), jnp.all(inspection.sound)
+
+    def move(self, state: RunState, draws: PyTree) -> tuple[RunState, PyTree]:
+        def move(inputs: Inputs, clock: Clock, block: Any, draws: PyTree) -> Any:
+            clock = clock._replace(tuning=True) if draws is None else clock
+            return self.sampler.move(inputs, clock, block, draws)
+
+        clock = state.clock(self.lengths)
+        block, draws = self._call(
+            move, self._inputs(state), clock, state.blocks, draws, tuning=True
+        )
+        return state._replace(step=state.step + clock.count, blocks=block), draws
+
+    def burn_in(self, state: RunState) -> RunState:
+        # No coordinates have been learned yet.
+        inputs = self._inputs(state).replace(bijection=self.inputs.bijection)
+        args = inputs, state.shared.window.number, state.blocks
+        return state._replace(blocks=self._call(self.sampler.burn_in, *args, tuning=True))
+
+    def learn(self, state: RunState) -> RunState:
+        (shared, bijection), block = self.sampler.learn(self.inputs.target, *state[1:])
+        return RunState(state.step, shared, bijection, block)
+
+    def pool(self, state: RunState) -> RunState:
+        shared, block = self.sampler.pool(state.shared, state.blocks)
+        return state._replace(shared=shared, blocks=block)
+
+    def _inputs(self, state: RunState) -> Inputs:
+        return self.inputs.replace(
+            kernel=state.shared.kernel, bijection=state.bijection, start=None
+        )
+
+    def _call(self, function: Callable[..., Any], inputs: Inputs, *args: Any, tuning: bool) -> Any:
+        """Call a function that has a hot loop, in the way that suits the device."""
+        if not self.sampler.on_cpu:
+            return call_in_cheapest_form(lambda form: function(form, *args), inputs, tuning)
+        return call_loop(function, inputs, *args) if self.is_sequential else function(inputs, *args)
 
 
 def _spoiled(leaf: Array, failed: Array) -> Array:

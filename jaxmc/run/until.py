@@ -13,7 +13,7 @@ from jaxmc.core.checks import as_count, check_memory, check_positive
 from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, num_bytes
 from jaxmc.core.status import Status
-from jaxmc.run import mixing, verdict
+from jaxmc.diagnostics.runs import checks, mixing
 from jaxmc.run.job import make_job
 from jaxmc.run.result import Result
 from jaxmc.run.sampling import go_on, run_eagerly
@@ -92,12 +92,12 @@ def sample_until(
         draws, info = jax.tree.map(lambda *xs: jnp.asarray(np.concatenate(xs, axis=1)), *rows)
         result = more.replace(draws=draws, info=info)
 
-    result, sentences = verdict.judge(result)
+    result, sentences = checks.judge(result)
     if not reached:
         result = result.replace(status=np.int32(Status.CAP_REACHED))
         sentences += (
             f"At the cap of {max_draws:,} draws the lowest ESS is {ess:.0f} and the worst R-hat "
             f"{rhat:.3f}, short of {min_ess} and {max_rhat}. Raise max_draws, or reparameterise.",
         )
-    verdict.warn(sentences)
+    checks.warn(sentences)
     return result

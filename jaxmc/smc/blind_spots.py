@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._compiler import is_tracing, noise
-from jaxmc.core.closures import hoist
+from jaxmc.core.closures import closure_converted
 from jaxmc.core.frozen import as_real
 from jaxmc.core.moments import flatten
 from jaxmc.core.pytree import PyTree, Struct, cast_like, take
@@ -35,7 +35,7 @@ def guard(result: Any, key: Array, model: Process, inputs: PyTree, f: Any) -> An
     words, index = noise.key_words(jax.random.clone(key)), np.zeros((), np.int32)
     like = lax.stop_gradient(like)
     # As leaves, the values in the model's closures can be held still too.
-    held = lax.stop_gradient(hoist(_Drawn(model, words, inputs, like), index))
+    held = lax.stop_gradient(closure_converted(_Drawn(model, words, inputs, like), index))
     paths = _Replayed(model, words, inputs, like, held, f)
     draws = np.arange(_NUM_PATHS, dtype=np.int32)
     common, own = jumps.guard_simulation(paths, draws, float(_NUM_PATHS), _JUMP)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmc._compiler import is_tracing
 from jaxmc.core.checks import as_key
-from jaxmc.core.closures import hoist
+from jaxmc.core.closures import closure_converted
 from jaxmc.core.devices import entry_point
 from jaxmc.core.guard import held_constant
 from jaxmc.core.pytree import PyTree, Struct, identity, is_float, take
@@ -205,7 +205,7 @@ def _refuse_blind_derivatives(key: Array, model: StateSpace, x: PyTree) -> None:
         (model.transition, (key, x, *model.args), model.log_transition),
     ):
         if density is None:
-            inputs = jax.tree.leaves((hoist(draw, *arguments), model.args))
+            inputs = jax.tree.leaves((closure_converted(draw, *arguments), model.args))
             held_constant(
                 [leaf for leaf in inputs if hasattr(leaf, "dtype") and is_float(leaf)],
                 "The state has discrete parts, and autodiff cannot see how their draws depend on "

@@ -15,7 +15,6 @@ from jaxmc.core.target import Target
 from jaxmc.mcmc.bases.adapters import adopt
 from jaxmc.mcmc.mala import MALA
 from jaxmc.smc.blocks import map_blocks, opposite_halves, size_of, thinned, trimmer
-from jaxmc.smc.tuning import fit_metrics, near_given, retune
 
 MOST_STEPS = 256
 _MOST_ROWS = 2048  # a metric or a correlation is no better for resting on more particles
@@ -88,16 +87,19 @@ class Mover(Struct):
             return jax.vmap(kernel.step, (0, None, 0))(_keys(key, block), target, block)
 
         def tuned(kernel: Kernel, states: Any, infos: Any) -> Kernel:
-            return near_given(plan, retune(plan, kernel, states, infos, alive), self.first)
+            return tuner.follow(plan, kernel, self.first, states, infos, alive)
+
+        def fit(points: Any) -> Kernel:
+            trimmed = jax.tree.map(lambda rows: trimmer(rows)(rows), points)
+            return tuner.fit_metrics(plan, self.kernel, trimmed)
 
         def features(states: Any) -> Array:
             return jax.vmap(self._features)(thinned(states, _MOST_ROWS))
 
         first = map_blocks(start, noise.fold_in(key, 0), kernels, particles)
         if kernels is None:
-            footprints = jax.vmap(lambda state: tuner.footprint(plan, self.kernel, state))(first)
-            fit = jax.vmap(lambda half: fit_metrics(plan, self.kernel, half), axis_size=2)
-            kernels = fit(opposite_halves(footprints, _MOST_ROWS))
+            points = jax.vmap(lambda state: tuner.points(plan, self.kernel, state))(first)
+            kernels = jax.vmap(fit, axis_size=2)(opposite_halves(points, _MOST_ROWS))
         memory = _Memory(features(first), correlation) if num_steps is None else None
 
         def sweep(carry: Any) -> Any:

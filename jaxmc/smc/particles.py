@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from jaxmc.core.checks import check_callable
 from jaxmc.core.devices import entry_point
-from jaxmc.core.pytree import PyTree, Struct
+from jaxmc.core.pytree import PyTree, Struct, take
 from jaxmc.core.status import Status, with_named_status
+from jaxmc.smc.resample import systematic
 
 
 @with_named_status
@@ -42,6 +43,10 @@ class Particles(Struct):
             return weighted_mean(self.log_weights, self.particles)
         check_callable("f", f)
         return weighted_mean(self.log_weights, jax.vmap(f)(self.particles))
+
+    def _as_draws(self) -> PyTree:
+        """The particles, resampled to equal weights."""
+        return take(self.particles, systematic(jax.random.key(0), self.log_weights))
 
 
 def weighted_mean(log_weights: Array, values: PyTree) -> PyTree:

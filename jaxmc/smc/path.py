@@ -11,7 +11,7 @@ from jaxmc.core.checks import check_callable
 from jaxmc.core.frozen import Density
 from jaxmc.core.guard import forbid_derivative
 from jaxmc.core.pytree import PyTree, Struct, is_float, take
-from jaxmc.core.target import Target, as_target, hoist_target
+from jaxmc.core.target import Target, as_target, with_closure_converted
 from jaxmc.diagnostics import jumps
 from jaxmc.diagnostics.weights import weight_ess
 from jaxmc.exact.distribution import Distribution
@@ -39,7 +39,7 @@ class Path(Struct):
         ends = Target(_log_prob, prior, constraints=likelihood.constraints), likelihood
         if not is_tracing():
             return Path(*ends)
-        return Path(*(hoist_target(end, take(particles, 0)) for end in ends))
+        return Path(*(with_closure_converted(end, take(particles, 0)) for end in ends))
 
     def at(self, beta: Any) -> Target:
         """The unnormalised law at inverse temperature β."""

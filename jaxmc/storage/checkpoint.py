@@ -13,8 +13,7 @@ import numpy as np
 
 from jaxmc.core.pytree import PyTree, named_leaves
 from jaxmc.core.target import Target
-from jaxmc.mcmc.mechanics.coordinates import coordinates_of
-from jaxmc.storage import probes, results
+from jaxmc.storage import migrations, probes, results
 from jaxmc.storage.archive import VERSION, Archive, sync_directory
 from jaxmc.storage.encoding import encode
 from jaxmc.storage.identity import first_difference
@@ -26,10 +25,11 @@ _RUNNING_PER_SAVING = 40  # so that saves take at most 2.5% of the time
 class Resumable(Protocol):
     """What a checkpoint asks of a run. `jaxmc.run.driver.Run` says what each is."""
 
-    step: int
     rows: PyTree
     place: Any
 
+    @property
+    def step(self) -> int: ...
     def target(self) -> Target: ...
     def identity(self) -> dict[str, Any]: ...
     def stored(self) -> dict[str, Any]: ...
@@ -55,10 +55,8 @@ class Checkpoint:
         run, writes = self._run, self._run.place.in_charge
         results.check(fields := run.stored())
         with contextlib.ExitStack() as stack:
-            self._identity, self._files = (
-                run.identity(),
-                stack.enter_context(contextlib.ExitStack()),
-            )
+            self._identity = run.identity()
+            self._files = stack.enter_context(contextlib.ExitStack())
             if writes:
                 self._archive = Archive(
                     self._files.enter_context(open_alone(self._path)), self._path
@@ -135,9 +133,10 @@ class Checkpoint:
         content, blank = results.read_content(archive), run.snapshot()
         with results.blaming(archive):
             stored = content.get("run")
-            if stored and archive.version < 4:  # which did not record the option
-                mapped = coordinates_of(content["result"]["kernel"]) is not None
-                stored["identity"]["reparameterize"] = mapped or self._identity["reparameterize"]
+            if stored and archive.version < VERSION:
+                stored = migrations.of_run(
+                    content, archive.version, self._identity, _entries(blank)
+                )
             difference = stored and first_difference(self._identity, stored["identity"])
         if stored is None:
             raise archive.error("is a saved result, not a checkpoint")
@@ -147,8 +146,7 @@ class Checkpoint:
             raise archive.error(f"is from another run: the {difference} is not the same")
         with results.blaming(archive):
             kept, fresh = dict(stored["arrays"]), _entries(blank)
-            # What an older library did not keep yet starts afresh.
-            arrays = [(name, kept.get(name, blank_array)) for name, blank_array in fresh]
+            arrays = [(name, kept[name]) for name, _ in fresh]
             types = [[(name, x.shape, x.dtype) for name, x in e] for e in (arrays, fresh)]
             if types[0] != types[1]:
                 raise ValueError("the chains have another state")
@@ -180,12 +178,16 @@ class Checkpoint:
             signal.raise_signal(number)
 
 
-def stored_kernel(path: str | os.PathLike[str]) -> Any:
-    """The kernel in a checkpoint, or `None`. What is wrong with the file is for resuming to say."""
-    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+def default_kernel(path: str | os.PathLike[str]) -> Any:
+    """The default kernel of the release that began a checkpoint, or `None` for that of today."""
+    # What is wrong with the file is for resuming to say.
+    with contextlib.suppress(OSError, ValueError):
         if os.path.isfile(path):
             with open(path, "rb", buffering=0) as file:
-                return results.read_content(Archive(file, os.fspath(path)))["result"]["kernel"]
+                archive = Archive(file, os.fspath(path))
+                content = results.read_content(archive)
+            with results.blaming(archive):
+                return migrations.default_kernel(content["result"]["kernel"])
     return None
 
 

@@ -14,8 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.closures import Function, Opaque
+from jaxmc.core.closures import Function
 from jaxmc.core.pytree import PyTree, Struct
+from jaxmc.core.traces import UserCode
+from jaxmc.storage import migrations
 from jaxmc.storage.keys import AS_TEXT, all_keys, encode_key, is_ordered
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
@@ -43,7 +45,7 @@ def encode(tree: PyTree, for_digest: bool = False) -> bytes:
             return node
         if isinstance(node, Function) and node.tree is not None:
             return visit(node.tree)
-        if isinstance(node, Opaque) and isinstance(node.value, jax.tree_util.PyTreeDef):
+        if isinstance(node, UserCode) and isinstance(node.value, jax.tree_util.PyTreeDef):
             return None  # the pytree beside it is written whole
         if isinstance(node, float) and not isinstance(node, np.generic):
             return {"float": node.hex()}
@@ -62,7 +64,7 @@ def encode(tree: PyTree, for_digest: bool = False) -> bytes:
             return {"ordered" if is_ordered(node) and not for_digest else "dict": pairs}
         if (fields := _fields(node)) is not None:
             return {"record": [_class_name(type(node)), {k: visit(v) for k, v in fields.items()}]}
-        code = node.value if isinstance(node, Opaque) else node
+        code = node.value if isinstance(node, UserCode) else node
         return {"code": getattr(code, "__name__", type(code).__name__)}
 
     document = json.dumps(visit(tree), separators=(",", ":")).encode()
@@ -141,19 +143,12 @@ def dtype_name(array: Any) -> str:
 def _fields(node: Any) -> dict[str, Any] | None:
     if isinstance(node, Struct):
         values = node._field_values()
-        return {f.name: values[f.name] for f in dataclasses.fields(node) if _is_kept(f, values)}  # type: ignore[arg-type]
+        ordered = {field.name: values[field.name] for field in dataclasses.fields(node)}  # type: ignore[arg-type]
+        return migrations.as_stored(node, ordered)
     children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
     if children and not children[0][0]:
         return None
     return {jax.tree_util.keystr(path, simple=True): child for path, child in children}
-
-
-def _is_kept(field: dataclasses.Field, values: dict[str, Any]) -> bool:
-    """`compare=False` marks a field that came after version 1, which older digests did not see.
-
-    A static one is never stored, and another only once it is set.
-    """
-    return field.compare or not (field.metadata.get("static") or values[field.name] is None)
 
 
 def _class_name(cls: type) -> str:
@@ -168,7 +163,7 @@ def _rebuild(name: str, fields: dict[str, Any], whole: bool) -> Any:
         importlib.import_module(module)
     for cls in _subclasses(Struct) if whole else ():
         if cls.__name__ == label and _class_name(cls) == name:
-            values = {f.name: None for f in dataclasses.fields(cls) if not f.compare} | fields
+            values = migrations.as_loaded(cls, fields)
             if {*cls._field_names} == {*values}:
                 node = object.__new__(cls)
                 vars(node).update(values)

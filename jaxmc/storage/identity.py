@@ -11,6 +11,7 @@ from jaxmc._compiler import constants_of
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.target import Target
 from jaxmc.storage.encoding import encode
+from jaxmc.storage.migrations import structure_of
 
 
 def digest(tree: PyTree) -> str:
@@ -44,18 +45,18 @@ def first_difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None
 
 
 def _digest_with_structure(tree: PyTree) -> str:
-    structure = encode(jax.tree.map(lambda _: 0, tree), for_digest=True)
+    structure = encode(structure_of(tree), for_digest=True)
     return digest([hashlib.sha256(structure).hexdigest(), tree])
 
 
 def _probe(target: Target, keep: Any, position: PyTree) -> jax.Array:
     """Values at the start and beside it, since a start of zeros can hide any change of scale."""
 
-    def nudge(x: jax.Array) -> jax.Array:
+    def shifted(x: jax.Array) -> jax.Array:
         shift = 0.3 * jnp.cos(1.0 + jnp.arange(x.size)).reshape(x.shape)
         return x + shift.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
-    beside = target.constrain(jax.tree.map(nudge, target.unconstrain(position)))
+    beside = target.constrain(jax.tree.map(shifted, target.unconstrain(position)))
     kept = [] if keep is None else jax.tree.leaves(keep(beside))
     return jnp.stack(
         [target(position), target(beside), sum(jnp.sum(jnp.abs(x * 1.0)) for x in kept)]

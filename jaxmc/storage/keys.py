@@ -39,19 +39,7 @@ def encode_key(key: Any) -> Any:
 def is_ordered(node: dict[Any, Any]) -> bool:
     """Whether JAX takes a dict's items in their own order. A plain dict's it sorts."""
     plain = type(node) in (dict, collections.defaultdict)
-    return isinstance(node, collections.OrderedDict) or not (plain or _is_sorted(node))
-
-
-def with_order(tree: PyTree) -> PyTree:
-    """Restore the `OrderedDict`s of a pytree that JAX made, which were stored as plain dicts."""
-
-    def restore(node: Any) -> Any:
-        if not isinstance(node, dict):
-            return node
-        items = {key: with_order(value) for key, value in node.items()}
-        return items if _is_sorted(items) else collections.OrderedDict(items)
-
-    return jax.tree.map(restore, tree, is_leaf=lambda node: isinstance(node, dict))
+    return isinstance(node, collections.OrderedDict) or not (plain or is_sorted(node))
 
 
 def all_keys(tree: PyTree) -> list[Any]:
@@ -61,7 +49,7 @@ def all_keys(tree: PyTree) -> list[Any]:
     return [key for node in dicts for key in (*node, *all_keys(list(node.values())))]
 
 
-def _is_sorted(node: dict[Any, Any]) -> bool:
+def is_sorted(node: dict[Any, Any]) -> bool:
     try:
         return all(first < second for first, second in itertools.pairwise(node))
     except TypeError:

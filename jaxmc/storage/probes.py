@@ -5,6 +5,7 @@ reach from the chains out into the tails. They are part of the format.
 """
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -27,9 +28,9 @@ def probe(target: Target | None, fields: dict[str, Any]) -> Probes:
         return None
     leaves, structure = jax.tree.flatten(fields["state"].position)
     axes = 1 + fields["has_walkers"]
+    centres = [x[:_MOST_CENTRES] for x in pool(list(map(np.asarray, leaves)), axes)]
     # The draws must be saved even if the user's function fails, as when its pool has been closed.
-    with contextlib.suppress(Exception):
-        centres = [x[:_MOST_CENTRES] for x in pool(list(map(np.asarray, leaves)), axes)]
+    with contextlib.suppress(_TargetError):
         values = _values(target, jax.tree.unflatten(structure, centres))
         return {"centres": centres, "values": values}
     return None
@@ -40,7 +41,7 @@ def differs(target: Target, probes: Probes, like: PyTree) -> bool:
     if probes is None:
         return False
     # A position of the user's class may be loaded as a named tuple, which the target refuses.
-    with contextlib.suppress(Exception), np.errstate(invalid="ignore"):
+    with contextlib.suppress(_TargetError), np.errstate(invalid="ignore"):
         centres = jax.tree.unflatten(jax.tree.structure(like), probes["centres"])
         ours, theirs = _values(target, centres), probes["values"]
         eps = max(np.finfo(x.dtype).eps for x in (ours, theirs))
@@ -49,14 +50,25 @@ def differs(target: Target, probes: Probes, like: PyTree) -> bool:
         excess = abs(ours - theirs) - _NATS - 64 * eps * abs(higher) - _SHARE * np.maximum(fall, 0)
         if np.any(excess > 0):
             # Another processor or version of JAX rounds otherwise, as a point next door does.
-            nudged = np.array([_values(target, centres, 1 + n * eps) for n in (-4, -2, 2, 4)])
-            rounding = np.where(nudged == ours, 0, abs(nudged - ours)).max(0)
+            nearby = np.array([_values(target, centres, 1 + n * eps) for n in (-4, -2, 2, 4)])
+            rounding = np.where(nearby == ours, 0, abs(nearby - ours)).max(0)
             return bool(np.any(excess / 8 > rounding))
     return False
 
 
+class _TargetError(Exception):
+    """The user's function failed."""
+
+
+def _call(function: Callable[..., Any], target: Target, position: PyTree) -> Any:
+    try:
+        return jax.device_get(function(target, position))
+    except Exception as error:
+        raise _TargetError from error
+
+
 def _values(target: Target, centres: PyTree, factor: float = 1.0) -> np.ndarray:
-    free = jax.device_get(_unconstrain(target, centres))
+    free = _call(_unconstrain, target, centres)
     count, spreads = len(jax.tree.leaves(free)[0]), jax.tree.map(_spread, free)
     random = np.random.RandomState(0)  # the stream that NumPy keeps from release to release
 
@@ -67,7 +79,7 @@ def _values(target: Target, centres: PyTree, factor: float = 1.0) -> np.ndarray:
 
         return jax.tree.map(move, take(free, i % count), spreads)
 
-    return np.array([_level(target, point(i)) for i in range(len(_RADII))])
+    return np.array([_call(_logdensity, target, point(i)) for i in range(len(_RADII))])
 
 
 def _spread(rows: np.ndarray) -> np.ndarray:
@@ -82,5 +94,5 @@ def _unconstrain(target: Target, positions: PyTree) -> PyTree:
 
 
 @jax.jit
-def _level(target: Target, free: PyTree) -> jax.Array:
+def _logdensity(target: Target, free: PyTree) -> jax.Array:
     return target(target.constrain(free))

@@ -13,10 +13,9 @@ import numpy as np
 
 from jaxmc.core.checks import check_memory
 from jaxmc.core.target import Target
-from jaxmc.storage import probes
+from jaxmc.storage import migrations, probes
 from jaxmc.storage.archive import Archive, sync_directory
 from jaxmc.storage.encoding import DTYPES, Column, check_storable, decode, dtype_name, encode
-from jaxmc.storage.keys import with_order
 
 T = TypeVar("T")
 _PIECE = 2**23
@@ -55,7 +54,7 @@ def replacing(path: str) -> Iterator[str]:
 
 
 def load(path: str | os.PathLike[str], record: Callable[..., T], target: Target | None) -> T:
-    """`record(**fields)` for a saved result or a checkpoint, brought up to today's version."""
+    """`record(**fields)` for a saved result or a checkpoint."""
     with open(path, "rb", buffering=0) as file:
         while True:
             archive = Archive(file, os.fspath(path))
@@ -80,12 +79,8 @@ def load(path: str | os.PathLike[str], record: Callable[..., T], target: Target 
 
     with blaming(archive):
         fields = content["result"]
-        if archive.version < 4:
-            fields |= {name: with_order(fields[name]) for name in ("draws", "info", "state")}
         for name in ("draws", "info"):
             fields[name] = jax.tree.map(lambda column: columns[column.index], fields[name])
-        if archive.version == 1:
-            fields["counts"]["rounded"] = np.zeros_like(fields["counts"]["divergent"])
         result, like = record(**fields), fields["state"].position
     if target is not None and probes.differs(target, content.get("probes"), like):
         raise ValueError(
@@ -113,9 +108,11 @@ def describe(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_content(archive: Archive) -> Any:
+    """The snapshot, with its result brought up to today's version."""
     snapshot = archive.read_snapshot()
     with blaming(archive):
-        return decode(snapshot)
+        content = decode(snapshot)
+        return content | {"result": migrations.of_result(content["result"], archive.version)}
 
 
 def pack_rows(fields: dict[str, Any], first: int) -> Iterator[bytes]:

@@ -12,7 +12,7 @@ import pytest
 
 import jaxmc
 from jaxmc import mcmc
-from jaxmc.core.closures import Opaque
+from jaxmc.core.traces import UserCode
 from tests.run.targets import GAUSSIAN, KEY, START, assert_mean, assert_same
 from tests.tracing import count_trace
 
@@ -61,10 +61,10 @@ def cases():
 @pytest.mark.parametrize("index", range(len(list(cases()))))
 def test_a_change_in_reach_of_a_function_is_seen(index):
     function, change = list(cases())[index]
-    before = Opaque(function)
-    assert Opaque(function) == before
+    before = UserCode(function)
+    assert UserCode(function) == before
     change()
-    assert Opaque(function) != before
+    assert UserCode(function) != before
 
 
 def test_a_second_fit_follows_the_new_data_and_no_other_change_compiles():

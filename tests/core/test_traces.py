@@ -96,3 +96,17 @@ def test_a_run_follows_the_settings_of_jax():
         with jax.threefry_partitionable(partitionable):
             result = jaxmc.sample(KEY, logdensity, np.zeros(1), WALK, num_warmup=100)
             assert_mean(result, None, float(centre()))
+
+
+def test_a_custom_derivative_follows_a_change_and_no_cache_is_cleared(monkeypatch):
+    monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("cleared"))
+    slope, centre = [1.0], np.zeros(2)
+    straight = jax.custom_jvp(lambda x: x)
+    straight.defjvp(lambda x, dx: (x[0], slope[0] * dx[0]))
+    program = jax.jit(lambda f: jax.value_and_grad(f)(1.0))
+
+    def function(x):
+        return jnp.sum(straight(x) - centre)
+
+    for slope[0], centre[:] in ((1.0, 0.0), (3.0, 0.0), (3.0, 2.0)):
+        assert program(as_pytree_function(function)) == (2 - centre.sum(), 2 * slope[0])

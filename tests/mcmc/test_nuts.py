@@ -8,9 +8,10 @@ from scipy import stats
 
 from jaxmc import mcmc
 from jaxmc.core import Chart
-from jaxmc.mcmc import nuts
-from jaxmc.mcmc.mechanics import coordinates, leapfrog
-from jaxmc.mcmc.mechanics.coordinates import Coordinates, WarpedMetric
+from jaxmc.mcmc.bases.transformed import Transformed
+from jaxmc.mcmc.mechanics import leapfrog
+from jaxmc.mcmc.mechanics.bijection import Bijection
+from jaxmc.mcmc.mechanics.halving import Search
 from tests.contract import LEVEL, quick_jit
 
 DIM, NUM_CHAINS = 5, 20_000
@@ -22,13 +23,14 @@ def funnel(x):
 
 def arbitrary_map():
     """Two scales, a location and a basis, none of which suits the funnel."""
-    rng, blank = np.random.default_rng(1), Coordinates.identity(np.zeros(DIM))
-    hubs, others = np.eye(3, DIM) * 0.6, np.arange(DIM) >= 3
+    rng, blank = np.random.default_rng(1), Bijection.identity(DIM, float)
+    picks, others = np.eye(3, DIM) * 0.6, np.arange(DIM) >= 3
     precisions = np.where(others, rng.dirichlet(np.ones(3), DIM).T, blank.precisions)
     basis = np.eye(DIM) + 0.3 * rng.normal(size=(DIM, DIM)) * np.outer(others, others)
     return blank.replace(
-        kind=np.int32(coordinates.ROTATED),
-        hubs=hubs,
+        active=np.True_,
+        rotated=np.True_,
+        hyperparameters=picks,
         centres=rng.normal(0, 0.3, 3),
         exponents=np.array([[0, 0], [-1.2, 0.1], [0.1, 0.05]]),
         precisions=precisions,
@@ -67,8 +69,8 @@ def test_halving_keeps_the_target_and_ends_the_divergences():
 
 
 def test_halving_without_the_search_backwards_is_rejected(monkeypatch):
-    step = nuts.careful_step
-    monkeypatch.setattr(nuts, "careful_step", lambda *a: step(*a)._replace(reversible=np.True_))
+    advance = Search.advance
+    monkeypatch.setattr(Search, "advance", lambda *a: advance(*a)._replace(reversible=np.True_))
     assert least_p_value(mcmc.NUTS(1.2, max_depth=3, num_trajectories=2))[0] < LEVEL
 
 
@@ -87,42 +89,34 @@ def test_a_step_for_a_normal_law_is_its_exact_rotation(x64):
     np.testing.assert_allclose(end.momentum, cos * p - sin * x, 1e-12)
 
 
-def warped_nuts():
-    metric = WarpedMetric(mcmc.DiagonalMetric(np.ones(DIM)), arbitrary_map())
-    return mcmc.NUTS(0.5, max_depth=3, metric=metric)
+def transformed_nuts():
+    return Transformed(mcmc.NUTS(0.5, max_depth=3), arbitrary_map())
 
 
 def test_any_map_keeps_the_target():
-    assert least_p_value(warped_nuts())[0] > LEVEL
+    assert least_p_value(transformed_nuts())[0] > LEVEL
 
 
 def test_a_map_without_its_jacobian_is_rejected(monkeypatch):
-    monkeypatch.setattr(leapfrog.Phase, "kinetic", property(lambda z: z.momentum @ z.momentum / 2))
-    assert least_p_value(warped_nuts())[0] < LEVEL
+    forward = Bijection.forward
+    monkeypatch.setattr(Bijection, "forward", lambda own, z: (forward(own, z)[0], 0 * z[0]))
+    assert least_p_value(transformed_nuts())[0] < LEVEL
 
 
-def test_a_map_agrees_with_autodiff_and_numpy(x64):
-    host, z = arbitrary_map(), jnp.asarray(np.random.default_rng(0).normal(size=DIM))
-    own = jax.tree.map(jnp.asarray, host)
+def test_a_map_agrees_with_autodiff(x64):
+    bijection, z = arbitrary_map(), jnp.asarray(np.random.default_rng(0).normal(size=DIM))
+    (x, log_jacobian), (jacobian, _) = bijection.forward(z), jax.jacobian(bijection.forward)(z)
+    volume = np.linalg.slogdet(jacobian)[1] - np.linalg.slogdet(bijection.basis)[1]
+    np.testing.assert_allclose(log_jacobian, volume)
 
     def pulled_back(z):
-        image = own.apply(z)
-        return funnel(image.vector) + image.log_jacobian
+        x, log_jacobian = bijection.forward(z)
+        return funnel(x) + log_jacobian
 
-    image, jacobian = own.apply(z), jax.jit(jax.jacobian(lambda z: own.apply(z).vector))(z)
-    volume = np.linalg.slogdet(jacobian)[1] - np.linalg.slogdet(host.basis)[1]
-    np.testing.assert_allclose(image.log_jacobian, volume)
-    np.testing.assert_allclose(host.invert(np.asarray(image.vector))[0], z)
-    gradient = own.pull_back(z, image, jax.grad(funnel)(image.vector))
-    np.testing.assert_allclose(gradient, jax.jit(jax.grad(pulled_back))(z))
-
-
-def test_other_kernels_see_a_constant_metric():
-    metric, eye = warped_nuts().metric, jnp.eye(DIM)
-    factor = jax.vmap(metric.color, out_axes=1)(eye)
-    np.testing.assert_allclose(jax.vmap(metric.whiten_gradient)(eye), factor, atol=1e-6)
-    np.testing.assert_allclose(jax.vmap(metric.whiten, 1)(factor), eye, atol=1e-6)
-    np.testing.assert_allclose(metric.variances, np.diag(factor @ factor.T), rtol=1e-5)
+    plain, moved = (x, *jax.value_and_grad(funnel)(x)), (z, *jax.value_and_grad(pulled_back)(z))
+    found = *bijection.from_target(*plain), *bijection.to_target(*moved)
+    for one, other in zip(found, (*moved, *plain), strict=True):
+        np.testing.assert_allclose(one, other)
 
 
 def test_the_number_of_trajectories_is_checked():

@@ -11,7 +11,6 @@ import pytest
 import jaxmc
 from jaxmc import mcmc
 from jaxmc.core import devices
-from jaxmc.mcmc.mechanics.coordinates import Coordinates, warped
 from jaxmc.run import blocked, driver, placement, programs
 from jaxmc.run.forms import forms_of
 from tests.run.targets import assert_mean
@@ -116,9 +115,11 @@ def test_many_chains_are_right_and_send_the_host_little(monkeypatch):
         return get(place, tree)
 
     monkeypatch.setattr(placement.OneDevice, "get", counted)
-    monkeypatch.setattr(jaxmc.run.verdict, "warn", lambda _: pytest.fail("judged on the host"))
-    windows = mock.patch.object(driver.Run, "_adopt", autospec=True, side_effect=driver.Run._adopt)
-    with accelerator(), windows as adopt:
+    monkeypatch.setattr(
+        jaxmc.diagnostics.runs.checks, "warn", lambda _: pytest.fail("judged on the host")
+    )
+    windows = mock.patch.object(driver.Run, "pool", autospec=True, side_effect=driver.Run.pool)
+    with accelerator(), windows as pool:
         result = jaxmc.sample(
             KEY,
             lambda x: -0.5 * jnp.sum((x / SCALES) ** 2),
@@ -126,7 +127,7 @@ def test_many_chains_are_right_and_send_the_host_little(monkeypatch):
             num_chains=256,
             num_draws=40,
         )
-    assert len(fetches) <= adopt.call_count + 4  # the starts, the form, the counts and the report
+    assert len(fetches) <= pool.call_count + 5  # two at the start, the form, and two at the end
     assert max(fetches[1:]) <= 256
     assert_mean(result, jnp.square, SCALES**2)
 
@@ -153,7 +154,7 @@ def low_rank(eigenvalue, dim):
 def test_the_cheapest_form_of_a_metric_does_what_it_does(metric, cheapest):
     kernel = mcmc.HMC(metric=metric)
     vector = jnp.arange(1.0, kernel.metric.dim + 1)
-    kernels, suit = forms_of(warped(kernel, Coordinates.identity(vector)))
+    kernels, suit = forms_of(kernel)
     form = kernels[suit.argmax()].metric
     assert type(form) is cheapest
     for name in "color", "whiten", "whiten_gradient":

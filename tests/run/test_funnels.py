@@ -72,7 +72,7 @@ def test_the_log_scale_is_right_on_ten_seeds(name):
 def test_one_argument_turns_it_off_and_slow_mixing_then_gets_more_trajectories_and_a_warning():
     result = run(FUNNEL, reparameterize=False)
     assert result.warmup.funnels == ()
-    assert isinstance(result.kernel.metric, mcmc.DenseMetric)
+    assert isinstance(result.kernel, mcmc.NUTS)
     assert result.kernel.num_trajectories > 1 == run(FUNNEL).kernel.num_trajectories
     assert "ESS" in "".join(result.warnings)
 

@@ -8,7 +8,7 @@ from scipy import signal
 
 import jaxmc
 from jaxmc import Cause, Status, density, diagnostics, mcmc
-from jaxmc.run import mixing
+from jaxmc.diagnostics.runs import mixing
 from tests.run.targets import GAUSSIAN, KEY, SCALES, START, gaussian
 
 

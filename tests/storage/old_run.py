@@ -48,3 +48,11 @@ ORDERED = jaxmc.Target(
 def sample_ordered(checkpoint, num_draws=20):
     key, start = jax.random.key(0), collections.OrderedDict(z=0.0, a=0.0)
     return jaxmc.sample(key, ORDERED, start, num_draws=num_draws, checkpoint=checkpoint)
+
+
+def funnel(x):
+    return -(x[0] ** 2) / 18 - 2 * x[0] - 0.5 * jnp.sum(x[1:] ** 2) * jnp.exp(-x[0])
+
+
+def sample_funnel(checkpoint, **options):
+    return jaxmc.sample(jax.random.key(0), funnel, np.ones(5), checkpoint=checkpoint, **options)

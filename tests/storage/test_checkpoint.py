@@ -197,19 +197,35 @@ def test_a_version_2_checkpoint_from_the_middle_of_warm_up_resumes(tmp_path):
     assert_mean(old_run.sample_by_default(path), jnp.square, old_run.RATES**-2)
 
 
-def test_a_crowd_resumes_to_the_same_draws(tmp_path, monkeypatch):
-    path, whole, end_window = tmp_path / "run", old_run.sample_many(None), driver.Run._end_window
+@pytest.mark.parametrize("name", ["warming_up", "drawing"])
+def test_a_version_4_checkpoint_goes_on_in_its_coordinates(name, tmp_path):
+    """The files must never be regenerated."""
+    path = shutil.copy(Path(__file__).with_name(f"checkpoint_v4_{name}.jaxmc"), tmp_path)
+    stored = jaxmc.load(path, old_run.funnel)
+    assert stored.warmup.funnels == ("x[0] sets the scale of x[1:5].",)
+    assert stored.num_draws == (20 if name == "drawing" else 0)
+    results = [old_run.sample_funnel(path)]
+    if stored.num_draws:
+        assert_same(results[0].draws[:, :20], stored.draws)
+        results.append(jaxmc.sample(jax.random.key(1), old_run.funnel, stored))
+    for result in results:
+        assert result.warnings == ()
+        assert_mean(result, lambda x: x[0] ** np.array([1, 2]), [0, 9])
 
-    def stop_in_the_second_window(run):
-        if run.step > 4:
+
+def test_many_chains_resume_to_the_same_draws(tmp_path, monkeypatch):
+    path, whole, pool = tmp_path / "run", old_run.sample_many(None), driver.Run.pool
+
+    def stop_in_the_second_window(run, state):
+        if state.shared.window.start > 0:
             raise KeyboardInterrupt
-        end_window(run)
+        return pool(run, state)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(driver.Run, "_end_window", stop_in_the_second_window)
+        patch.setattr(driver.Run, "pool", stop_in_the_second_window)
         patch.setattr(checkpoint, "_RUNNING_PER_SAVING", 0)
         old_run.sample_many(path, checkpoint_interval=1e-9)
-    assert jaxmc.load(path).num_steps == 8
+    assert 0 < jaxmc.load(path).num_steps < whole.warmup.num_steps
     assert_same(old_run.sample_many(path).draws, whole.draws)
 
 

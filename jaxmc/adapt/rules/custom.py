@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc.adapt.rules.rule import Gathered, Pooled, Rule, Tuner, Window
+from jaxmc.adapt.rules.rule import Ended, Gathered, Moved, Pooled, Rule, Tuner
 from jaxmc.core.pytree import cast_like, select
 
 
@@ -17,11 +17,14 @@ class Custom(Rule):
         blank = jax.tree.map(lambda x: jnp.zeros_like(x * 1.0), kernel.statistic(state, info))
         return tuner.replace(statistic=blank, count=jnp.int32(0))
 
+    def follow(self, kernel: Any, moved: Moved) -> Any:
+        return kernel.retune(moved.mean(jax.vmap(kernel.statistic)(moved.states, moved.infos)))
+
     def observe(self, kernel: Any, tuner: Tuner, old: Any, new: Any, info: Any) -> Tuner:
         total = jax.tree.map(jnp.add, tuner.statistic, kernel.statistic(new, info))
         return tuner.replace(statistic=total, count=tuner.count + 1)
 
-    def pool(self, pooled: Pooled, gathered: Gathered, window: Window) -> Pooled:
+    def pool(self, pooled: Pooled, gathered: Gathered, window: Ended) -> Pooled:
         count, totals = jnp.sum(gathered.tuners.count), gathered.tuners.statistic
         mean = jax.tree.map(lambda x: (jnp.sum(x, 0) / count).astype(x.dtype), totals)
         retuned = cast_like(pooled.kernel.retune(mean), pooled.kernel)

@@ -8,12 +8,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmc.adapt.rules.rule import UPHEAVAL, Gathered, Pooled, Rule, Window, follows_tuning
-from jaxmc.core.dual import library
+from jaxmc.adapt.rules.rule import UPHEAVAL, Ended, Gathered, Pooled, Rule, follows_tuning
 
 _DEEPEST = 7  # so that a wrong guess costs at most 128 gradients a step
-_PERIOD = 2 * jnp.pi  # of a whitened Gaussian
-_LEAST_EXPLAINED = 0.1  # it keeps the ratio finite
 
 
 class Depth(Rule):
@@ -25,12 +22,12 @@ class Depth(Rule):
     def guess(self, kernel: Any, state: Any) -> Any:
         return kernel.replace(min_depth=jnp.int32(0))
 
-    def pool(self, pooled: Pooled, gathered: Gathered, window: Window) -> Pooled:
-        xp = library(window.num_rows)
-        earlier = xp.mean(gathered.tuners.averaging.misfit)  # the last window fits no metric
-        misfit = xp.where(window.is_last, earlier, pooled.misfit)
-        time = xp.clip(_PERIOD * misfit / xp.maximum(2 - misfit, _LEAST_EXPLAINED), 1, _PERIOD)
-        depth = xp.ceil(xp.log2(xp.nan_to_num(time / pooled.kernel.step_size) + 1))
-        depth = xp.clip(depth, 0, _DEEPEST).astype(xp.int32)
+    def pool(self, pooled: Pooled, gathered: Gathered, window: Ended) -> Pooled:
+        earlier = jnp.mean(gathered.tuners.averaging.misfit)  # the last window fits no metric
+        misfit = jnp.where(window.is_last, earlier, pooled.misfit)
+        # At most one period of a whitened Gaussian.
+        time = jnp.maximum(2 * jnp.pi * misfit / jnp.maximum(2 - misfit, misfit), 1)
+        depth = jnp.ceil(jnp.log2(jnp.nan_to_num(time / pooled.kernel.step_size) + 1))
+        depth = jnp.clip(depth, 0, _DEEPEST).astype(jnp.int32)
         trusted = window.is_last | (~pooled.upheaval & (pooled.change < UPHEAVAL / 2))
-        return pooled.set(min_depth=xp.where(trusted, depth, 0))
+        return pooled.set(min_depth=jnp.where(trusted, depth, 0))

@@ -9,13 +9,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmc.adapt.rules.rule import Gathered, Pooled, Rule, Window, follows_tuning
-from jaxmc.core.dual import library
-from jaxmc.mcmc.nuts import LONG_STEP
+from jaxmc.adapt.rules.rule import Ended, Gathered, Pooled, Rule, follows_tuning
 
 _NEAR = 0.08  # the share of the gradient's variance that a normal law may leave unexplained
-# Seven such steps make a little over half a period. Longer ones overshoot, until three suffice.
-_SEVENTH = 0.53
 
 
 class Normality(Rule):
@@ -27,11 +23,11 @@ class Normality(Rule):
     def guess(self, kernel: Any, state: Any) -> Any:
         return kernel.replace(near_normal=jnp.bool_(False))
 
-    def pool(self, pooled: Pooled, gathered: Gathered, window: Window) -> Pooled:
-        xp, step = library(window.num_rows), pooled.kernel.step_size
-        near = xp.where(window.fits_metric, pooled.unexplained < _NEAR, gathered.kernel.near_normal)
-        overshoots = window.is_last & near & (step > _SEVENTH) & (step < LONG_STEP)
-        return pooled.set(near_normal=near, step_size=xp.where(overshoots, _SEVENTH, step))
+    def pool(self, pooled: Pooled, gathered: Gathered, window: Ended) -> Pooled:
+        near = jnp.where(
+            window.fits_metric, pooled.unexplained < _NEAR, gathered.kernel.near_normal
+        )
+        return pooled.set(near_normal=near)
 
 
 class LocalSteps(Rule):
@@ -45,8 +41,8 @@ class LocalSteps(Rule):
     def guess(self, kernel: Any, state: Any) -> Any:
         return kernel.replace(local_steps=jnp.bool_(False))
 
-    def pool(self, pooled: Pooled, gathered: Gathered, window: Window) -> Pooled:
-        xp, before = library(window.num_rows), gathered.kernel.local_steps
+    def pool(self, pooled: Pooled, gathered: Gathered, window: Ended) -> Pooled:
+        before = gathered.kernel.local_steps
         return pooled.set(
-            local_steps=xp.where(window.fits_metric, pooled.unexplained > _NEAR, before)
+            local_steps=jnp.where(window.fits_metric, pooled.unexplained > _NEAR, before)
         )

@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.dual import library
-from jaxmc.core.pytree import PyTree, Struct
+from jaxmc.core.pytree import PyTree, Struct, align
 
 # A change is the log of a ratio of scales. Past this one, what suited the old metric is forgotten.
 UPHEAVAL = 1.0
@@ -19,34 +20,40 @@ class Tuner(Struct):
     statistic: PyTree = None
     count: Any = None
     parts: tuple["Tuner", ...] = ()
-    member: Any = None  # of a crowd
 
 
-class Footprint(Struct):
-    """Where a chain stood, for each part that needs to know."""
+class Points(Struct):
+    """Positions and gradients, for each part of a kernel whose tuning needs them."""
 
     vector: Any
     gradient: Any
-    parts: tuple["Footprint", ...]
+    parts: tuple["Points", ...]
 
 
-class Window(NamedTuple):
+class Row(Struct):
+    """What a chain records at one step of a window. Stacked, the rows are its history."""
+
+    logdensity: Array
+    points: Points
+
+
+class Ended(NamedTuple):
     """The window that ended."""
 
     num_rows: Array
-    is_survey: Array
+    is_initial: Array
     fits_metric: Array
     is_last: Array
-    stride: Array  # the steps from one row to the next
-    reach: Any = None  # of a scale in the approach, as in `metric_fit.fit`
+    thinning: Array  # the steps from one row to the next
+    is_probed: Array  # whether the rows are probes of the curvature, and no draws
 
 
 class Gathered(NamedTuple):
-    """The kernel that ran in a window, and all chains' tuners and footprints, by (chain, row)."""
+    """The kernel that ran in a window, and all chains' tuners and points, by (chain, row)."""
 
     kernel: Any
     tuners: Tuner
-    history: Footprint
+    history: Points
 
 
 class Pooled(NamedTuple):
@@ -57,9 +64,10 @@ class Pooled(NamedTuple):
     steps: Any  # in whitened units: as the window began, as it found best, and as the next begins
     tuner: Tuner = Tuner()  # the same for every chain
     change: Any = 0.0
-    noise: Any = 0.0  # this and the next three are as in `metric_fit.Fit`
+    noise: Any = 0.0  # this and the next four are as in `metric_fit.Fit`
     misfit: Any = 0.0
     unexplained: Any = 0.0
+    stiffness: Any = 0.0
     metric_rank: Any = None  # unless a metric is fitted
     late: bool = False  # whether the steps reach their final length only in the last window
     rescaling: Any = None  # the factor on the steps before and after `settle`
@@ -67,13 +75,30 @@ class Pooled(NamedTuple):
     def set(self, change: Any = 0.0, **settings: Any) -> "Pooled":
         """With new settings, which lie so far from the old."""
         kernel = self.kernel.replace(**settings)
-        return self._replace(
-            kernel=kernel, change=library(self.upheaval).maximum(self.change, change)
-        )
+        return self._replace(kernel=kernel, change=jnp.maximum(self.change, change))
 
     def restart(self, **fields: Any) -> "Pooled":
         """With these fields in the tuner that begins the next window."""
         return self._replace(tuner=self.tuner.replace(**fields))
+
+
+class Moved(NamedTuple):
+    """Particles after one step: their states, their reports, and weights that add up to 1.
+
+    `first` is the kernel with the settings that the user gave.
+    """
+
+    first: Any
+    states: Any
+    infos: Any
+    weights: Array
+
+    def mean(self, values: PyTree) -> PyTree:
+        def mean(x: Array) -> Array:
+            weights = align(self.weights, x)
+            return jnp.sum(weights * jnp.where(weights > 0, x, 0), 0)
+
+        return jax.tree.map(mean, values)
 
 
 class Rule:
@@ -101,13 +126,17 @@ class Rule:
         """Learn from the step that `kernel` took from state `old` to state `new`."""
         return tuner
 
-    def pool(self, pooled: Pooled, gathered: Gathered, window: Window) -> Pooled:
+    def pool(self, pooled: Pooled, gathered: Gathered, window: Ended) -> Pooled:
         """Turn what all chains gathered into the next value."""
         raise NotImplementedError
 
     def settle(self, pooled: Pooled) -> Pooled:
         """Prepare for the last window."""
         return pooled
+
+    def follow(self, kernel: Any, moved: Moved) -> Any:
+        """The next value for a population, which is as good as a whole window at every step."""
+        return kernel
 
 
 def is_unset(kernel: Any, name: str) -> bool:

@@ -1,18 +1,17 @@
 """The step size: each chain searches for its own, and they are pooled after each window."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import erf_inv
 
-from jaxmc.adapt.dual_averaging import DualAveraging, correction, pool_step_size
-from jaxmc.adapt.rules.rule import Gathered, Pooled, Rule, Tuner, Window, is_unset
-from jaxmc.core.dual import library
-from jaxmc.core.kernel import find_field
+from jaxmc.adapt.dual_averaging import DualAveraging, pool_step_size
+from jaxmc.adapt.rules.rule import Ended, Gathered, Moved, Pooled, Rule, Tuner, is_unset
+from jaxmc.core.kernel import Tuning, find_field
 from jaxmc.core.pytree import select
 
-_FAR = 0.7  # the log of 2: a search that ended so far from its start goes on in long strides
-_NOISINESS = 2  # a step size is noisier than a scale, and may be the square of one, as MALA's is
 _USUAL_LENGTH, _LENIENCY, _LEAST_RATE = 2.4, 8, 0.22  # of a random walk, whose goal is 0.28
 
 
@@ -46,20 +45,40 @@ class StepSize(Rule):
         search = tuner.averaging.update(rate, tuning.acceptance, longest)
         return tuner.replace(averaging=search)
 
-    def pool(self, pooled: Pooled, gathered: Gathered, window: Window) -> Pooled:
+    def pool(self, pooled: Pooled, gathered: Gathered, window: Ended) -> Pooled:
         kernel, searches = gathered.kernel, gathered.tuners.averaging
-        step = found = pool_step_size(searches) * correction(searches, kernel.tuning().acceptance)
+        tuning = kernel.tuning()
+        # A search that is frozen has only added up the acceptance rate.
+        rate = tuning.acceptance - jnp.mean(searches.error / jnp.maximum(searches.count, 1))
+        factor = jnp.where(searches.gain.max() > 0, 1, factor_towards_goal(tuning, rate))
+        step = found = pool_step_size(searches) * factor.astype(searches.error.dtype)
         if pooled.metric_rank is not None:
             guess = whitened_step(kernel, gathered.history.vector[0, 0])
-            step = library(step).where(pooled.upheaval, guess, step)
+            step = jnp.where(pooled.upheaval, guess, step)
         pooled = pooled.set(step_size=step)._replace(steps=(kernel.step_size, found, step))
         return search_on(pooled, found / kernel.step_size, step)
+
+    def follow(self, kernel: Any, moved: Moved) -> Any:
+        if not (rates := find_field(moved.infos, "acceptance")):
+            return kernel
+        rate = jnp.mean(moved.mean(jnp.nan_to_num(rates[0])))
+        step = kernel.step_size * factor_towards_goal(kernel.tuning(), rate)
+        return kernel.replace(step_size=jnp.clip(step, 1e-12, 1e3))
+
+
+def factor_towards_goal(tuning: Tuning, rate: Array) -> Array:
+    """The factor on a step size h that takes its acceptance rate most of the way to the goal.
+
+    By the theory of optimal scaling the rate is 2Φ(−c·h^(1/2p)), where p is `Tuning.step_power`.
+    """
+    ratio = erf_inv(1 - jnp.float32(tuning.acceptance)) / erf_inv(1 - jnp.clip(rate, 1e-7, 0.999))
+    return jnp.minimum(ratio ** (1.5 * abs(tuning.step_power)), 3)
 
 
 def whitened_step(kernel: Any, vector: Array) -> Array:
     """About the best step size on a standard normal of the vector's dimension."""
     step, dtype = vector.size ** -kernel.tuning().step_power, jnp.result_type(vector, 1.0)
-    return library(vector).asarray(step, dtype)
+    return jnp.asarray(step, dtype)
 
 
 def _allowing_for_noise(rate: Array, length: Array) -> Array:
@@ -73,6 +92,8 @@ def _allowing_for_noise(rate: Array, length: Array) -> Array:
 
 def search_on(pooled: Pooled, ratio: Array, step: Array) -> Pooled:
     """Begin the next search at `step`, after one that moved by `ratio`."""
-    drift = abs(library(ratio).log(ratio))
-    search = DualAveraging.start(step, pooled.upheaval | (drift > _FAR), pooled.misfit)
-    return pooled.set(drift / _NOISINESS).restart(averaging=search)
+    drift = abs(jnp.log(ratio))
+    # A search that ended more than a factor of 2 from its start goes on with large moves.
+    search = DualAveraging.start(step, pooled.upheaval | (drift > math.log(2)), pooled.misfit)
+    # A step size may be the square of a scale, as MALA's is.
+    return pooled.set(drift / 2).restart(averaging=search)

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import inspect
 import operator
 import types
 from collections.abc import Callable, Iterator
@@ -14,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._compiler import is_concrete
-from jaxmc.core.captures import variables
+from jaxmc.core.checks import asks_for_more
 from jaxmc.core.closures import as_pytree_function
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree, Struct, is_float, static
@@ -83,18 +82,6 @@ def _latest_with(code: types.CodeType) -> list[Any]:
     return []
 
 
-def asks_for_more(f: Any) -> bool:
-    """Whether f needs more than a position, or names one and then takes `*args`."""
-    try:
-        parameters = list(inspect.signature(f).parameters.values())
-    except (TypeError, ValueError):
-        return False
-    if len(parameters) < 2 or parameters[0].kind > parameters[0].POSITIONAL_OR_KEYWORD:
-        return False
-    second = parameters[1]
-    return second.kind <= second.VAR_POSITIONAL and second.default is second.empty
-
-
 def _held_by(node: Any, seen: set[int]) -> Iterator[tuple[Any, bool]]:
     """The numbers in reach of a function by plain variables, and whether each is a target's."""
     if id(node) in seen:
@@ -103,7 +90,7 @@ def _held_by(node: Any, seen: set[int]) -> Iterator[tuple[Any, bool]]:
     inner: Any = ()
     if isinstance(node, types.FunctionType):
         is_library = str(node.__module__).startswith(("jax.", "jaxmc.", "numpy"))
-        inner = variables(node, follow_globals=not is_library).values()
+        inner = _variables(node, follow_globals=not is_library).values()
         reads_target = "target" in node.__code__.co_names
         inner = [x.target if isinstance(x, Result) and reads_target else x for x in inner]
     elif isinstance(node, functools.partial):
@@ -118,6 +105,21 @@ def _held_by(node: Any, seen: set[int]) -> Iterator[tuple[Any, bool]]:
         inner = [getattr(node, "__wrapped__", None)] if callable(node) else ()
     for child in inner:
         yield from _held_by(child, seen)
+
+
+def _variables(function: Any, follow_globals: bool) -> dict[Any, Any]:
+    """The variables from outside that a plain function reads: cells, defaults and globals."""
+    code, known = function.__code__, function.__globals__ if follow_globals else {}
+    found = {name: known[name] for name in sorted(_names_in(code)) if name in known}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # not assigned yet
+            found[name] = cell.cell_contents
+    return found | dict(enumerate(function.__defaults__ or ())) | (function.__kwdefaults__ or {})
+
+
+def _names_in(code: types.CodeType) -> set[str]:
+    inner = (_names_in(x) for x in code.co_consts if isinstance(x, types.CodeType))
+    return set(code.co_names).union(*inner)
 
 
 def _is(arg: Any, held: Any, in_target: bool) -> bool:

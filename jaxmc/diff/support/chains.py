@@ -14,6 +14,7 @@ from jaxmc.core.estimate import Estimate
 from jaxmc.core.pooled import pool
 from jaxmc.core.pytree import PyTree, num_bytes, static
 from jaxmc.core.target import Target
+from jaxmc.diagnostics.runs import checks
 from jaxmc.diff.support.arguments import Observable, float_args, with_args
 from jaxmc.diff.support.draws import (
     agreement,
@@ -24,7 +25,7 @@ from jaxmc.diff.support.draws import (
     with_status,
 )
 from jaxmc.diff.support.estimator import Estimator, Request
-from jaxmc.run import Result, verdict
+from jaxmc.run import Result
 
 _SHORTEST_BURN_IN = 200
 
@@ -50,7 +51,7 @@ class Start(NamedTuple):
         axes = len(self.seeds), self.lengths.num_draws
         draws = jax.tree.map(lambda x: x.reshape(axes + x.shape[1:]), lax.stop_gradient(draws))
         run = self.result.replace(draws=draws, info=None, thin=self.lengths.thin, **changes)
-        return verdict.report(run)
+        return checks.report(run)
 
 
 class ChainEstimator(Estimator):

@@ -16,10 +16,11 @@ from jax.tree_util import Partial
 from jaxmc._compiler import is_tracing
 from jaxmc.core.checks import check_memory
 from jaxmc.core.pooled import evaluate
+from jaxmc.core.untraceable import suppress_missing_derivative
 from jaxmc.diff.support import fields
 from jaxmc.diff.support.arguments import flat_gradient, float_args
 from jaxmc.diff.support.draws import pooled_draws
-from jaxmc.diff.support.frames import UNDIFFERENTIABLE, Frame, metric_of
+from jaxmc.diff.support.frames import Frame, geometry_of
 from jaxmc.diff.support.jacobians import count_entries
 from jaxmc.run import Result
 
@@ -30,17 +31,19 @@ _BYTES_PER_SCORE = 48  # at the peak, and half as much again as the covariance t
 
 def score_controls(f: Any, result: Result) -> Callable[[Any], Any] | None:
     """A function from an entry of f to its controls by (draw, parameter), if there are any."""
-    if (metric := metric_of(result)) is None:
+    if (geometry := geometry_of(result)) is None:
         return None
-    f, target, metric, draws = lax.stop_gradient((f, result.target, metric, pooled_draws(result)))
+    f, target, geometry, draws = lax.stop_gradient(
+        (f, result.target, geometry, pooled_draws(result))
+    )
     size = count_entries(float_args(target))
     if (count := size * len(jax.tree.leaves(draws)[0])) > _MOST_SCORES:
         return None
     check_memory("Transport's controls", _BYTES_PER_SCORE * count, "Use diff.Covariance().")
-    frame, points = Frame.of(target, metric, draws)
+    frame, points = Frame.of(target, geometry, draws)
     outputs, scores, few = frame.pull_back(f), Partial(_score, frame), size <= _FEW_PARAMETERS
     h, k = (scores, outputs) if few else (outputs, scores)
-    try:
+    with suppress_missing_derivative():
         forces, allowed = evaluate(Partial(_force, frame), points), frame.allows(k, points)
         control = functools.partial(_control, points, forces, h, k, allowed)
         if not few:
@@ -48,9 +51,8 @@ def score_controls(f: Any, result: Result) -> Callable[[Any], Any] | None:
             return control
         entries = np.arange(size, dtype=np.int32)
         stack = lax.map(control, entries) if is_tracing() else np.stack([*map(control, entries)])
-    except UNDIFFERENTIABLE:
-        return None
-    return lambda entry: stack[:, :, entry].T
+        return lambda entry: stack[:, :, entry].T
+    return None
 
 
 def _control(points: Array, forces: Array, h: Any, k: Any, allowed: Array, entry: Any) -> Array:

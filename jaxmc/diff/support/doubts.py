@@ -10,7 +10,7 @@ from jaxmc._compiler import is_concrete
 from jaxmc.core.errors import warn_if
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree, named_leaves
-from jaxmc.core.status import doubted
+from jaxmc.core.status import unreliable_if
 
 E = TypeVar("E", bound=Estimate)
 
@@ -36,4 +36,4 @@ def describe(flags: PyTree, root: str) -> str:
 def doubt(estimate: E, condition: Any, message: str) -> E:
     """If the condition holds, warn, and mark an estimate that was sound `UNRELIABLE`."""
     warn_if(condition, message)
-    return estimate.replace(status=doubted(estimate.status, condition))
+    return estimate.replace(status=unreliable_if(estimate.status, condition))

@@ -16,15 +16,16 @@ from jaxmc.core.estimate import Estimate
 from jaxmc.core.kernel import find_field
 from jaxmc.core.pooled import pool
 from jaxmc.core.pytree import PyTree, is_float
-from jaxmc.core.status import Status, doubted, graver, is_usable
+from jaxmc.core.status import Status, graver, is_usable, unreliable_if
 from jaxmc.core.target import Target
 from jaxmc.core.untraceable import explained
 from jaxmc.diagnostics.arrays import namespace
 from jaxmc.diagnostics.layout import as_draws
 from jaxmc.diagnostics.precision import estimate_of_mean
+from jaxmc.diagnostics.runs import checks, mixing
 from jaxmc.diff.support.doubts import anywhere
 from jaxmc.diff.support.jacobians import constant
-from jaxmc.run import Result, mixing, sample, verdict
+from jaxmc.run import Result, sample
 from jaxmc.run.job import make_job
 from jaxmc.run.sampling import run_eagerly
 
@@ -43,7 +44,7 @@ def sample_frozen(key: Array, target: Target, position: PyTree, kernel: Any, **o
         job = make_job(key, fixed, position, kernel, **options)
         with explained(), contextlib.suppress(TracedClosureError):
             if is_concrete(job.inputs):
-                return verdict.report(run_eagerly(job, None, None)).replace(target=None)
+                return checks.report(run_eagerly(job, None, None)).replace(target=None)
 
     def run() -> Result:
         result = sample(jax.random.clone(key), fixed, position, kernel, **options)
@@ -52,7 +53,7 @@ def sample_frozen(key: Array, target: Target, position: PyTree, kernel: Any, **o
 
     result = constant(run)
     if staged[-1] and is_concrete(result):  # a closure made `sample` run blind, but we can see
-        verdict.report(result)
+        checks.report(result)
     return result
 
 
@@ -155,5 +156,5 @@ def with_status(estimate: Estimate, status: Any) -> Estimate:
         anywhere(jax.tree.map(lambda x: ~xp.isfinite(x), tree))
         for tree in (estimate.value, estimate.stderr)
     )
-    status = graver(doubted(status, vague), broken * np.int32(Status.NOT_FINITE))
+    status = graver(unreliable_if(status, vague), broken * np.int32(Status.NOT_FINITE))
     return estimate.replace(status=status)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._compiler import is_concrete, is_tracing
-from jaxmc.core.closures import hoist
+from jaxmc.core.closures import closure_converted
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.position import as_floats, as_position
 from jaxmc.core.pytree import PyTree, named_leaves
+from jaxmc.core.untraceable import suppress_missing_derivative
 
 E = TypeVar("E", bound=Estimate)
 
@@ -37,10 +38,9 @@ def jacobian(function: Callable[[PyTree], PyTree], params: PyTree) -> PyTree:
     """`jax.jacobian` in the cheaper mode, or in the only one that the function allows."""
     few_params = count_entries(params) <= count_entries(jax.eval_shape(function, params))
     first, second = (jax.jacfwd, jax.jacrev) if few_params else (jax.jacrev, jax.jacfwd)
-    try:
+    with suppress_missing_derivative():
         return first(function)(params)
-    except (TypeError, ValueError, NotImplementedError):  # a custom_vjp, or a while loop
-        return second(function)(params)
+    return second(function)(params)
 
 
 def part(estimate: E, index: int) -> E:
@@ -66,4 +66,4 @@ def lay_out(columns: PyTree, params: PyTree) -> PyTree:
 
 def constant(compute: Callable[[], PyTree]) -> PyTree:
     """Call a function with every traced value that it closes over cut off from differentiation."""
-    return jax.lax.stop_gradient(hoist(compute))() if is_tracing() else compute()
+    return jax.lax.stop_gradient(closure_converted(compute))() if is_tracing() else compute()

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from jaxmc.core.dual import anywhere
+from jaxmc.core.control import anywhere
 from jaxmc.core.pytree import select
 
 T = TypeVar("T")

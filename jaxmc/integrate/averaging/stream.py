@@ -98,7 +98,7 @@ def _on_devices(job: Job, start: Array, stop: Array, bound: int | None, mesh: Me
         tallies = _fold(job, first, jnp.minimum(first + step, stop), limit)
         return jax.tree.map(lambda x: x[None], tallies)
 
-    if not may_spread(job):
+    if not may_spread(lambda job: _fold(job, 0, 1, 1), job):
         return _fold(job, start, stop, bound)
     same, spread = PartitionSpec(), PartitionSpec(mesh.axis_names)
     shares = jax.shard_map(share, mesh=mesh, in_specs=same, out_specs=spread, check_vma=False)

@@ -5,11 +5,12 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxmc.core.closures import Opaque, call_held, held, hold, refreshed
+from jaxmc.core.closures import call_held, held, hold, refreshed
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import as_floats
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.core.target import Target, as_target
+from jaxmc.core.traces import UserCode
 from jaxmc.mcmc.bases.wrapper import Wrapper
 
 
@@ -46,17 +47,17 @@ class Foreign(Kernel):
     """A kernel of another class. Its settings are leaves if it is a pytree, and static if not."""
 
     tree: PyTree
-    opaque: Opaque | None = static()
+    code: UserCode | None = static()
 
     @property
     def inner(self) -> Any:
-        return held(self.tree, self.opaque)
+        return held(self.tree, self.code)
 
     def init(self, key: Array, target: Any, position: PyTree) -> Any:
-        return call_held(self.tree, self.opaque, _init, key, as_target(target), position)
+        return call_held(self.tree, self.code, _init, key, as_target(target), position)
 
     def step(self, key: Array, target: Any, state: Any) -> tuple[Any, Any]:
-        return call_held(self.tree, self.opaque, _step, key, as_target(target), state)
+        return call_held(self.tree, self.code, _step, key, as_target(target), state)
 
 
 def _init(kernel: Any, *args: Any) -> Any:

@@ -13,7 +13,7 @@ from jaxmc.mcmc.bases.continuous import NormalNoiseKernel, Point
 from jaxmc.mcmc.mechanics.accept import AcceptInfo, accept
 from jaxmc.mcmc.mechanics.leapfrog import DIVERGENCE, Flight, Integrator
 from jaxmc.mcmc.mechanics.local_step import LocalStep
-from jaxmc.mcmc.mechanics.turns import Trajectory
+from jaxmc.mcmc.mechanics.state_machine import Trajectory
 
 _UNSET_NUM_STEPS = 8
 

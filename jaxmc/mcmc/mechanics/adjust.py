@@ -10,9 +10,6 @@ from jaxmc.core.pytree import select
 from jaxmc.mcmc.mechanics.accept import AcceptInfo, State, accept, all_finite
 from jaxmc.mcmc.mechanics.leapfrog import DIVERGENCE
 
-UNADJUSTED_ACCEPTANCE = 0.97
-"""An unadjusted step size is tuned until the accept step, had it run, would pass this share."""
-
 
 class DynamicsInfo(AcceptInfo):
     """An `AcceptInfo`, and whether the step blew up.

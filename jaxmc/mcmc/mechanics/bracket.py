@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.core.pytree import Struct, select
-from jaxmc.mcmc.mechanics.turns import Turns
+from jaxmc.mcmc.mechanics.state_machine import StateMachine
 
 # A bracket shrinks by a factor of about e^½ with each miss, so this covers a ratio of 1e20.
 _MOST_SHRINKS = 100
@@ -94,8 +94,8 @@ class Sweep(NamedTuple):
             *lax.fori_loop(0, self.num_slices, one_slice, (self.start, Tally.zero()))
         )
 
-    def in_turns(self) -> Turns:
-        def turn(walk: _Walk) -> _Walk:
+    def as_state_machine(self) -> StateMachine:
+        def advance(walk: _Walk) -> _Walk:
             index, search, _ = walk
             line = self.line(index, search.point)
             fresh = _Search.on(line, search.point, search.tally)
@@ -106,10 +106,10 @@ class Sweep(NamedTuple):
         none = jnp.int32(0)
         search = _Search.on(self.line(none, self.start), self.start, Tally.zero())
         first = _Walk(none, search._replace(stage=none + _FOUND), jnp.bool_(False))
-        return Turns(
+        return StateMachine(
             first._replace(done=jnp.bool_(True)),
             lambda _: first,
-            turn,
+            advance,
             lambda walk: self.finish(walk.search.point, walk.search.tally),
         )
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.chart import Chart
-from jaxmc.mcmc.mechanics.coordinates import Coordinates
 from jaxmc.mcmc.mechanics.metrics import Metric
 from jaxmc.mcmc.mechanics.point import Point
 
@@ -17,50 +16,30 @@ DIVERGENCE = 1000.0
 
 
 class Phase(NamedTuple):
-    """A point of a trajectory. `force` is the gradient in whitened coordinates.
-
-    Under a change of coordinates the point that moves is `latent`, and `vector` is its image.
-    """
+    """A point of a trajectory. `force` is the gradient in whitened coordinates."""
 
     vector: Array
     momentum: Array
     logdensity: Array
     gradient: Array
     force: Array
-    latent: Any = None
-    log_jacobian: Any = None
 
     @property
     def kinetic(self) -> Array:
-        """H + log π(x), which includes the log Jacobian of any change of coordinates."""
-        kinetic = 0.5 * jnp.sum(self.momentum**2)
-        return kinetic if self.latent is None else kinetic - self.log_jacobian
-
-    @property
-    def place(self) -> Array:
-        """The point that moves."""
-        return self.vector if self.latent is None else self.latent
+        return 0.5 * jnp.sum(self.momentum**2)
 
     def to_point(self, chart: Chart) -> Point:
         return Point(chart.to_position(self.vector), self.vector, self.logdensity, self.gradient)
 
 
-def launch(
-    metric: Metric, point: Any, momentum: Array, coordinates: Coordinates | None = None
-) -> Phase:
+def launch(metric: Metric, point: Any, momentum: Array) -> Phase:
     """The start of a trajectory, at a `Point` or anything with its vector, density and gradient."""
-    latent, image = coordinates.invert(jnp.asarray(point.vector)) if coordinates else (None, None)
-    phase = Phase(point.vector, momentum, point.logdensity, point.gradient, momentum, latent)
-    return _with_force(phase, metric, coordinates, image)
+    force = metric.whiten_gradient(point.gradient)
+    return Phase(point.vector, momentum, point.logdensity, point.gradient, force)
 
 
 def leapfrog(
-    chart: Chart,
-    metric: Metric,
-    step_size: Array,
-    phase: Phase,
-    coordinates: Coordinates | None = None,
-    near_normal: Any = None,
+    chart: Chart, metric: Metric, step_size: Array, phase: Phase, near_normal: Any = None
 ) -> Phase:
     """One step, for one gradient. A negative step size runs backwards in time.
 
@@ -70,22 +49,20 @@ def leapfrog(
     """
     time = step_size if near_normal is None else step_size / (1 + near_normal * step_size**2 / 4)
     phase = phase._replace(momentum=phase.momentum + step_size / 2 * phase.force)
-    phase = drift(chart, metric, time, phase, coordinates)
+    phase = drift(chart, metric, time, phase)
     return phase._replace(momentum=phase.momentum + step_size / 2 * phase.force)
 
 
-def drift(
-    chart: Chart, metric: Metric, time: Array, phase: Phase, coordinates: Coordinates | None
-) -> Phase:
+def drift(chart: Chart, metric: Metric, time: Array, phase: Phase) -> Phase:
     """Move along the momentum, and evaluate the target there."""
-    place = phase.place + time * metric.color(phase.momentum)
-    return _evaluate(chart, metric, place, phase.momentum, coordinates)
+    vector = phase.vector + time * metric.color(phase.momentum)
+    return _evaluate(chart, metric, vector, phase.momentum)
 
 
 class Flight(NamedTuple):
     """A trajectory between two gradients. It holds no more than the next one needs."""
 
-    place: Array
+    vector: Array
     momentum: Array
     heat: Any  # the energy that the kicks took up, and that the momentum does not show
     first_kinetic: Array
@@ -99,7 +76,6 @@ class Integrator(NamedTuple):
 
     chart: Chart
     metric: Metric
-    coordinates: Coordinates | None
     step_size: Array
     kick: Callable[[Array, Array, Array], tuple[Array, Any]]
     kinetic: Callable[[Phase], Array] = operator.attrgetter("kinetic")
@@ -107,13 +83,13 @@ class Integrator(NamedTuple):
     def depart(self, start: Phase) -> Flight:
         """Half a kick, and a drift."""
         momentum, heat = self.kick(start.momentum, start.force, self.step_size / 2)
-        return Flight(self._drifted(start.place, momentum), momentum, heat, self.kinetic(start))
+        return Flight(self._drifted(start.vector, momentum), momentum, heat, self.kinetic(start))
 
-    def leap(self, flight: Flight) -> Flight:
+    def step(self, flight: Flight) -> Flight:
         """A gradient, a whole kick and a drift. The density itself is not computed."""
         momentum, heat = self.kick(flight.momentum, self._at(flight).force, self.step_size)
-        place = self._drifted(flight.place, momentum)
-        return flight._replace(place=place, momentum=momentum, heat=flight.heat + heat)
+        vector = self._drifted(flight.vector, momentum)
+        return flight._replace(vector=vector, momentum=momentum, heat=flight.heat + heat)
 
     def land(self, flight: Flight) -> tuple[Phase, Any]:
         """A gradient, and half a kick. Returns the end, and the heat of the whole trajectory."""
@@ -122,24 +98,12 @@ class Integrator(NamedTuple):
         return end._replace(momentum=momentum), flight.heat + heat
 
     def _at(self, flight: Flight) -> Phase:
-        return _evaluate(self.chart, self.metric, flight.place, flight.momentum, self.coordinates)
+        return _evaluate(self.chart, self.metric, flight.vector, flight.momentum)
 
-    def _drifted(self, place: Array, momentum: Array) -> Array:
-        return place + self.step_size * self.metric.color(momentum[: len(place)])
+    def _drifted(self, vector: Array, momentum: Array) -> Array:
+        return vector + self.step_size * self.metric.color(momentum[: len(vector)])
 
 
-def _evaluate(
-    chart: Chart, metric: Metric, place: Array, momentum: Array, coordinates: Coordinates | None
-) -> Phase:
-    latent, image = (place, coordinates.apply(place)) if coordinates else (None, None)
-    vector = image.vector if image else place
+def _evaluate(chart: Chart, metric: Metric, vector: Array, momentum: Array) -> Phase:
     logdensity, gradient = chart.value_and_gradient(vector)
-    phase = Phase(vector, momentum, logdensity, gradient, gradient, latent)
-    return _with_force(phase, metric, coordinates, image)
-
-
-def _with_force(phase: Phase, metric: Metric, coordinates: Any, image: Any) -> Phase:
-    if coordinates is None:
-        return phase._replace(force=metric.whiten_gradient(phase.gradient))
-    force = metric.whiten_gradient(coordinates.pull_back(phase.latent, image, phase.gradient))
-    return phase._replace(force=force, log_jacobian=image.log_jacobian)
+    return Phase(vector, momentum, logdensity, gradient, metric.whiten_gradient(gradient))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxmc._compiler import is_concrete
 from jaxmc.core.checks import check_positive
 from jaxmc.core.products import matmul
-from jaxmc.core.pytree import Struct, static
+from jaxmc.core.pytree import Struct
 
 _ROWS_AT_ONCE = 4
 
@@ -139,7 +139,6 @@ class LowRankMetric(Metric):
     directions: Any
     stretches: Any
     rank: Any
-    tiers: tuple[int, ...] = static()  # unused, but the digests in checkpoints cover it
 
     def __init__(self, variances: Any, directions: Any, eigenvalues: Any) -> None:
         xp: Any = np if is_concrete(directions, eigenvalues) else jnp
@@ -153,8 +152,7 @@ class LowRankMetric(Metric):
         if xp is np and not np.allclose(directions @ directions.T, np.eye(capacity), atol=1e-3):
             raise ValueError("The metric's directions must be orthonormal rows.")
         rank = xp.max(xp.where(stretches != 1, xp.arange(1, capacity + 1), 0), initial=0)
-        tiers = (*(size for size in (0, 8, 32) if size < capacity), capacity)
-        self._set(scales=scales, directions=directions, stretches=stretches, tiers=tiers)
+        self._set(scales=scales, directions=directions, stretches=stretches)
         self._set(rank=rank.astype(np.int32))
 
     def color(self, whitened: Array) -> Array:

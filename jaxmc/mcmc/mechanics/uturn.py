@@ -1,7 +1,7 @@
 """NUTS's U-turn tests, for a subtree that is built one state at a time.
 
 A subtree must be tested as recursion would test it: each aligned run of 2ᵏ states, when it ends.
-State n leaves a mark in slot popcount(n), where it lasts as long as a run that starts at n is open.
+State n leaves a checkpoint in slot popcount(n), which lasts while a run that starts at n is open.
 """
 
 import functools
@@ -49,7 +49,7 @@ class Criterion(NamedTuple):
         return (first <= 0) | (last <= 0)
 
 
-class Marks(NamedTuple):
+class Checkpoints(NamedTuple):
     """For each slot: a state's momentum, the one before it, and the sum of all before it."""
 
     momentum: Array
@@ -57,42 +57,46 @@ class Marks(NamedTuple):
     sum_before: Array
 
     @staticmethod
-    def blank(max_depth: int, like: Array) -> "Marks":
-        return Marks(*[jnp.zeros((max_depth, *like.shape), like.dtype)] * 3)
+    def blank(max_depth: int, like: Array) -> "Checkpoints":
+        return Checkpoints(*[jnp.zeros((max_depth, *like.shape), like.dtype)] * 3)
 
-    def add(self, n: Array, mark: "Marks", total: Array, rule: Criterion) -> tuple["Marks", Array]:
-        """Leave the mark of state n, and tell whether any run that ends there has turned."""
+    def add(
+        self, n: Array, entry: "Checkpoints", total: Array, rule: Criterion
+    ) -> tuple["Checkpoints", Array]:
+        """Leave the checkpoint of state n, and tell whether any run that ends there has turned."""
         slot = lax.population_count(n).astype(jnp.uint32)
-        marks = jax.tree.map(
-            lambda x, new: lax.dynamic_update_index_in_dim(*alike(x, new), slot, 0), self, mark
+        checkpoints = jax.tree.map(
+            lambda x, new: lax.dynamic_update_index_in_dim(*alike(x, new), slot, 0), self, entry
         )
         bottom, top = _slots_that_end(n, rule.min_depth)
 
         def test(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            start, middle = marks._read(carry[0] - 1), marks._read(carry[0])
-            return carry[0] - 1, _turned_since(start, middle, mark.momentum, total, rule)
+            start, middle = checkpoints._read(carry[0] - 1), checkpoints._read(carry[0])
+            return carry[0] - 1, _turned_since(start, middle, entry.momentum, total, rule)
 
         first = top, jnp.bool_(False)
-        return marks, lax.while_loop(lambda c: (c[0] > bottom) & ~c[1], test, first)[1]
+        return checkpoints, lax.while_loop(lambda c: (c[0] > bottom) & ~c[1], test, first)[1]
 
     def add_without_loop(
-        self, n: Array, mark: "Marks", total: Array, rule: Criterion
-    ) -> tuple["Marks", Array]:
+        self, n: Array, entry: "Checkpoints", total: Array, rule: Criterion
+    ) -> tuple["Checkpoints", Array]:
         """The same, by visiting every slot. Under `vmap` that needs no scatter either."""
         slots = jnp.arange(len(self.momentum))
-        marks = select(slots[:, None] == lax.population_count(n), mark, self)
-        starts, middles = take(marks, slice(-1)), take(marks, slice(1, None))
+        checkpoints = select(slots[:, None] == lax.population_count(n), entry, self)
+        starts, middles = take(checkpoints, slice(-1)), take(checkpoints, slice(1, None))
         turned = jax.vmap(_turned_since, (0, 0, None, None, None))(
-            starts, middles, mark.momentum, total, rule
+            starts, middles, entry.momentum, total, rule
         )
         bottom, top = _slots_that_end(n, rule.min_depth)
         # Slot by slot, since `any` would be a kernel of its own on a GPU.
         due = [turned[i - 1] & (i > bottom) & (i <= top) for i in range(1, len(slots))]
-        return marks, functools.reduce(jnp.logical_or, due, jnp.bool_(False))
+        return checkpoints, functools.reduce(jnp.logical_or, due, jnp.bool_(False))
 
-    def _read(self, slot: Array) -> "Marks":
+    def _read(self, slot: Array) -> "Checkpoints":
         slot = slot.astype(jnp.uint32)  # unsigned, so that no code checks for a negative index
-        return Marks(*(lax.dynamic_index_in_dim(column, slot, keepdims=False) for column in self))
+        return Checkpoints(
+            *(lax.dynamic_index_in_dim(column, slot, keepdims=False) for column in self)
+        )
 
 
 def _slots_that_end(n: Array, min_depth: Any) -> tuple[Array, Array]:
@@ -104,7 +108,7 @@ def _slots_that_end(n: Array, min_depth: Any) -> tuple[Array, Array]:
 
 
 def _turned_since(
-    start: Marks, middle: Marks, momentum: Array, total: Array, rule: Criterion
+    start: Checkpoints, middle: Checkpoints, momentum: Array, total: Array, rule: Criterion
 ) -> Array:
     first_half = Run(start.momentum, middle.previous, middle.sum_before - start.sum_before)
     return rule.on_joining(first_half, Run(middle.momentum, momentum, total - middle.sum_before))

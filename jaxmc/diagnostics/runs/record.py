@@ -1,4 +1,4 @@
-"""The data of a run, which `verdict` judges. `Result` documents the fields, and adds methods."""
+"""The data of a run, which `checks` judges. `Result` documents the fields, and adds methods."""
 
 import functools
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc.adapt.report import WarmupReport
 from jaxmc.core.kernel import find_flags
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.core.status import named
@@ -50,7 +49,7 @@ class Record(Struct):
     kernel: Any
     target: Any
     state: Any
-    warmup: WarmupReport
+    warmup: Any
     counts: Counts
     num_steps: Any
     status: Any

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxmc.core.kernel import find_field
 from jaxmc.core.pytree import PyTree
-from jaxmc.diagnostics import nested_rhat, nested_rhat_threshold
+from jaxmc.diagnostics.agreement import nested_rhat, nested_rhat_threshold
 from jaxmc.diagnostics.arrays import AnyArray, as_float, namespace
 from jaxmc.diagnostics.precision import ENOUGH_SHORT_CHAINS
-from jaxmc.run.record import Record
+from jaxmc.diagnostics.runs.record import Record
 
 LARGEST_ROUGH_RHAT = 1.1
 ROUGH_DRAWS = 200

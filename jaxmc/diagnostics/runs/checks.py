@@ -1,4 +1,4 @@
-"""The reasons to doubt a run that are cheap to see, as a status, as flags and as sentences."""
+"""The diagnostics of a run that are cheap to compute, as a status, as flags and as sentences."""
 
 import functools
 import operator
@@ -10,18 +10,16 @@ import numpy as np
 
 from jaxmc._compiler import is_concrete
 from jaxmc.core import devices, errors
-from jaxmc.core.kernel import find_field
+from jaxmc.core.kernel import UNADJUSTED_ACCEPTANCE, find_field
 from jaxmc.core.noisy import Noisy
 from jaxmc.core.pytree import PyTree, named_leaves
-from jaxmc.core.status import Status, doubted
+from jaxmc.core.status import Status, unreliable_if
 from jaxmc.diagnostics.arrays import as_float
 from jaxmc.diagnostics.precision import ENOUGH_SHORT_CHAINS
-from jaxmc.mcmc.bases.subsampling import BatchInfo
-from jaxmc.mcmc.mechanics.adjust import UNADJUSTED_ACCEPTANCE
-from jaxmc.run import mixing, resolution
-from jaxmc.run.causes import Cause
-from jaxmc.run.noisiness import variances_of_log
-from jaxmc.run.record import BOUND_CHECK_PERIOD, Record
+from jaxmc.diagnostics.runs import mixing, resolution
+from jaxmc.diagnostics.runs.causes import Cause
+from jaxmc.diagnostics.runs.noisiness import variances_of_log
+from jaxmc.diagnostics.runs.record import BOUND_CHECK_PERIOD, Record
 
 R = TypeVar("R", bound=Record)
 _FEWEST_TRIPS = 5
@@ -88,7 +86,7 @@ _INFLATED = (
 )
 
 
-class Doubt(NamedTuple):
+class Diagnostic(NamedTuple):
     """Whether something is wrong, and a sentence with gaps for figures. Those may be traced."""
 
     cause: Cause
@@ -97,16 +95,16 @@ class Doubt(NamedTuple):
     figures: tuple[Any, ...] = ()
 
 
-def judge(result: R, doubts: list[Doubt] | None = None) -> tuple[R, tuple[str, ...]]:
-    """The result with a status that shows the doubts, and their sentences unless they are traced.
+def judge(result: R, diagnostics: list[Diagnostic] | None = None) -> tuple[R, tuple[str, ...]]:
+    """The result with the status of the diagnostics, and their sentences unless traced.
 
     By default they are those that cost a small fraction of the time that sampling took.
     """
-    if doubts is None:
+    if diagnostics is None:
         fixed = result if is_concrete(result) else jax.lax.stop_gradient(result)
-        doubts = [*all_but_disagreement(fixed), rough_disagreement(fixed)]
-    status = doubted(result._status, causes_of(doubts) != 0)
-    return result.replace(status=status), sentences_of(doubts)
+        diagnostics = [*all_but_disagreement(fixed), rough_disagreement(fixed)]
+    status = unreliable_if(result._status, causes_of(diagnostics) != 0)
+    return result.replace(status=status), sentences_of(diagnostics)
 
 
 def report(result: R) -> R:
@@ -136,41 +134,41 @@ def warn(sentences: tuple[str, ...]) -> None:
         errors.warn("\n".join(sentences))
 
 
-def causes_of(doubts: list[Doubt]) -> Any:
-    """The flags of the doubts that hold, as one integer."""
-    flags = (doubt.holds * np.int32(doubt.cause) for doubt in doubts)
+def causes_of(diagnostics: list[Diagnostic]) -> Any:
+    """The flags of the diagnostics that hold, as one integer."""
+    flags = (found.holds * np.int32(found.cause) for found in diagnostics)
     return functools.reduce(operator.or_, flags, np.int32(0))
 
 
-def sentences_of(doubts: list[Doubt]) -> tuple[str, ...]:
+def sentences_of(diagnostics: list[Diagnostic]) -> tuple[str, ...]:
     """A sentence for each cause that is known to hold. Of two for one cause, the first is kept."""
-    first: dict[Cause, Doubt] = {}
-    for doubt in doubts:
-        if is_concrete(doubt) and doubt.holds:
-            first.setdefault(doubt.cause, doubt)
-    return tuple(doubt.sentence.format(*doubt.figures) for doubt in first.values())
+    first: dict[Cause, Diagnostic] = {}
+    for found in diagnostics:
+        if is_concrete(found) and found.holds:
+            first.setdefault(found.cause, found)
+    return tuple(found.sentence.format(*found.figures) for found in first.values())
 
 
-def from_steps(result: Record, num_draws: int, round_trips: Any) -> Iterator[Doubt]:
+def from_steps(result: Record, num_draws: int, round_trips: Any) -> Iterator[Diagnostic]:
     """What the status, the counts and the last state show of a run of so many draws."""
     status, steps = result._status, result.num_chains * num_draws * result.thin
     failed = (status == Status.BAD_START.value) | (status == Status.BAD_ARGUMENT.value)
-    yield Doubt(Cause.FAILED, failed, _FAILED, (status,))
+    yield Diagnostic(Cause.FAILED, failed, _FAILED, (status,))
     beside, checked = total(result.counts.rounded), steps / BOUND_CHECK_PERIOD
     often = beside > max(_SHARE_BESIDE_BOUND * checked, _TIMES_BESIDE_BOUND)
-    yield Doubt(Cause.ROUNDING, often, _BESIDE_BOUND, (beside / max(checked, 1),))
+    yield Diagnostic(Cause.ROUNDING, often, _BESIDE_BOUND, (beside / max(checked, 1),))
     for (name, cause), sentence in _BY_COUNT.items():
         count = total(getattr(result.counts, name))
-        yield Doubt(cause, count > 0, sentence, (count, steps))
+        yield Diagnostic(cause, count > 0, sentence, (count, steps))
     if round_trips is not None:  # R-hat cannot see a mode that no chain has found
         few = round_trips < _FEWEST_TRIPS * result.num_chains / result.thin
-        yield Doubt(Cause.FEW_ROUND_TRIPS, few, _FEW_TRIPS)
+        yield Diagnostic(Cause.FEW_ROUND_TRIPS, few, _FEW_TRIPS)
     yield from _noise(result)
-    for level in find_field(result.state, "logdensity")[:1]:
-        if level.dtype.kind == "f":
-            size = abs(as_float(level)).min()
-            rounded = (size * np.finfo(level.dtype).eps > _LARGEST_ROUNDING) & (size < np.inf)
-            yield Doubt(Cause.ROUNDING, rounded, _ROUNDED, (size, level.dtype))
+    for logdensity in find_field(result.state, "logdensity")[:1]:
+        if logdensity.dtype.kind == "f":
+            size = abs(as_float(logdensity)).min()
+            rounded = (size * np.finfo(logdensity.dtype).eps > _LARGEST_ROUNDING) & (size < np.inf)
+            yield Diagnostic(Cause.ROUNDING, rounded, _ROUNDED, (size, logdensity.dtype))
 
 
 def count_round_trips(info: PyTree) -> Any:
@@ -179,54 +177,58 @@ def count_round_trips(info: PyTree) -> Any:
     return total(trips[0]) if trips else None
 
 
-def split_disagreement(draws: PyTree, walkers: bool = False) -> Doubt:
+def split_disagreement(draws: PyTree, walkers: bool = False) -> Diagnostic:
     """Whether the chains, or their halves, plainly differ."""
     worst, name = _worst(mixing.rough_rhats(draws, walkers))
     sentence = "The chains disagree: split R-hat is {:.2f} for {}. " + DISAGREEMENT
-    return Doubt(Cause.DISAGREEMENT, worst > mixing.LARGEST_ROUGH_RHAT, sentence, (worst, name))
+    return Diagnostic(
+        Cause.DISAGREEMENT, worst > mixing.LARGEST_ROUGH_RHAT, sentence, (worst, name)
+    )
 
 
-def all_but_disagreement(result: Record) -> list[Doubt]:
-    """The cheap doubts that no costlier check makes sharper."""
+def all_but_disagreement(result: Record) -> list[Diagnostic]:
+    """The cheap diagnostics that no costlier check makes sharper."""
     # A posterior that floats cannot resolve brings on the other faults, whose remedies are no use.
     narrow = resolution.too_narrow(result) if is_concrete(result) else None
     steps = from_steps(result, result.num_draws, count_round_trips(result.info))
     if narrow is not None:
-        return [Doubt(Cause.ROUNDING, True, "{}", (narrow,))]
+        return [Diagnostic(Cause.ROUNDING, True, "{}", (narrow,))]
     return [*steps, _stuck(result), *_drift(result)]
 
 
-def _noise(result: Record) -> Iterator[Doubt]:
+def _noise(result: Record) -> Iterator[Diagnostic]:
     if isinstance(result.target, Noisy):
         variance, in_tail = variances_of_log(result.target, result.state.position, result.draws)
-        yield Doubt(Cause.NOISE, variance > _NOISIEST**2, _TOO_NOISY, (variance**0.5, variance))
-        yield Doubt(
+        yield Diagnostic(
+            Cause.NOISE, variance > _NOISIEST**2, _TOO_NOISY, (variance**0.5, variance)
+        )
+        yield Diagnostic(
             Cause.NOISE, in_tail > _NOISIEST_TAIL**2, _NOISY_TAIL, (in_tail**0.5, in_tail / 4)
         )
-    if isinstance(result.info, BatchInfo) and result.num_draws:
+    if hasattr(result.info, "inflation") and result.num_draws:
         share = as_float(result.info.inflation).mean()
         figures = ((1 + share) ** 0.5 - 1, share / (1 - UNADJUSTED_ACCEPTANCE))
-        yield Doubt(Cause.NOISE, share > _MOST_INFLATION, _INFLATED, figures)
+        yield Diagnostic(Cause.NOISE, share > _MOST_INFLATION, _INFLATED, figures)
 
 
-def _drift(result: Record) -> Iterator[Doubt]:
+def _drift(result: Record) -> Iterator[Diagnostic]:
     # R-hat must be lenient with many short chains, but their mean is sharp.
     if result.num_chains >= ENOUGH_SHORT_CHAINS and 2 <= result.num_draws < mixing.ROUGH_DRAWS:
         worst, name = _worst(mixing.drifts(result.draws, result.has_walkers))
-        yield Doubt(Cause.DRIFT, worst > mixing.LARGEST_DRIFT, _DRIFT, (name, worst))
+        yield Diagnostic(Cause.DRIFT, worst > mixing.LARGEST_DRIFT, _DRIFT, (name, worst))
 
 
-def rough_disagreement(result: Record) -> Doubt:
+def rough_disagreement(result: Record) -> Diagnostic:
     """Whether the chains plainly differ, judged from some of their draws."""
     if result.num_superchains and 0 < result.num_draws < mixing.ROUGH_DRAWS:
         return nested_disagreement(result, false_alarm=1e-4, tolerance=0.05)
     return split_disagreement(result.draws, result.has_walkers)
 
 
-def nested_disagreement(result: Record, **limits: Any) -> Doubt:
+def nested_disagreement(result: Record, **limits: Any) -> Diagnostic:
     """Whether chains that shared a start still resemble each other."""
     worst, name = _worst(mixing.nested_excesses(result, **limits))
-    return Doubt(Cause.DISAGREEMENT, worst > 0, _NESTED, (worst, name))
+    return Diagnostic(Cause.DISAGREEMENT, worst > 0, _NESTED, (worst, name))
 
 
 def _worst(values: PyTree) -> tuple[Any, str]:
@@ -238,9 +240,11 @@ def _worst(values: PyTree) -> tuple[Any, str]:
     return worst, ""
 
 
-def _stuck(result: Record) -> Doubt:
+def _stuck(result: Record) -> Diagnostic:
     stuck = mixing.stuck_chains(result)
-    return Doubt(Cause.STUCK, stuck.any(), _STUCK, (stuck.sum(), result.num_chains, stuck.argmax()))
+    return Diagnostic(
+        Cause.STUCK, stuck.any(), _STUCK, (stuck.sum(), result.num_chains, stuck.argmax())
+    )
 
 
 def total(counts: Any) -> Any:

@@ -11,33 +11,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._compiler import noise
+from jaxmc.core.control import anywhere
 from jaxmc.core.devices import alike
-from jaxmc.core.dual import anywhere
 from jaxmc.core.pytree import PyTree, cast_like, num_bytes, select
-from jaxmc.mcmc.mechanics.turns import Turns
+from jaxmc.mcmc.mechanics.state_machine import StateMachine
 from jaxmc.run.packing import Packed, Packing
 from jaxmc.run.task import Chain, Tables, Task
 
 # A GPU waits for the host at each test of a loop, unless XLA knows its length. So there a round has
-# a fixed number of turns, which is the length of NUTS's trajectories on a normal law.
-_TURNS, _ROUNDS = 3, 4
+# a fixed number of iterations, which is the length of NUTS's trajectories on a normal law.
+_ITERATIONS, _ROUNDS = 3, 4
 _SLICE_BYTES, _SHORTEST_SLICE = 2**16, 8
 
 
-def in_step(task: Task, indices: Array, chains: Chain, tables: Tables) -> tuple[Chain, Tables]:
+def in_lockstep(task: Task, streams: Array, chains: Chain, tables: Tables) -> tuple[Chain, Tables]:
     """All together under `vmap`, a step at a time."""
-    streams = noise.key_at(task.inputs.seed, indices)
 
     def take_step(i: Array, carry: tuple[Chain, Tables]) -> tuple[Chain, Tables]:
         chains, rows = jax.vmap(_step, (None, 0, 0, None))(task, streams, carry[0], i)
         writes = zip(carry[1], rows, task.slots(i), strict=True)
-        return chains, tuple(_write(x, row, len(indices), 0, slot) for x, row, slot in writes)
+        return chains, tuple(_write(x, row, len(streams), 0, slot) for x, row, slot in writes)
 
     return lax.fori_loop(0, task.clock.count, take_step, (chains, tables))
 
 
-def in_turn(
-    task: Task, indices: Array, chains: Chain, tables: Tables, smooth: bool
+def in_sequence(
+    task: Task, streams: Array, chains: Chain, tables: Tables, smooth: bool
 ) -> tuple[Chain, Tables]:
     """One chain after another. Unless they are `smooth`, its steps write to a slice of each table.
 
@@ -49,8 +48,7 @@ def in_turn(
     span = max(_SHORTEST_SLICE, _SLICE_BYTES // widest)
 
     def run(j: Any, carry: tuple[Chain, Tables]) -> tuple[Chain, Tables]:
-        index, chain = pick((indices, carry[0]), j)
-        stream = noise.key_at(task.inputs.seed, index)
+        stream, chain = pick((streams, carry[0]), j)
 
         def steps(low: Any, high: Any, carry: Any, place: Any, origins: Any) -> Any:
             def take_step(i: Array, carry: Any) -> Any:
@@ -74,9 +72,9 @@ def in_turn(
             chain, tables = lax.fori_loop(0, -(-count // span), fill_slices, (chain, carry[1]))
         return _write(carry[0], chain, 1, j), tables
 
-    if len(indices) == 1:
+    if len(streams) == 1:
         return run(0, (chains, tables))
-    return lax.fori_loop(0, len(indices), run, (chains, tables))
+    return lax.fori_loop(0, len(streams), run, (chains, tables))
 
 
 def _step(task: Task, stream: Array, chain: Chain, i: Array) -> tuple[Chain, Tables]:
@@ -98,76 +96,78 @@ def _slice(table: PyTree, chain: Array, slot: Array, span: int) -> tuple[PyTree,
     return jax.tree.map(cut, table), origin
 
 
-class _Lane(NamedTuple):
-    """A chain in the middle of a step."""
+class _Underway(NamedTuple):
+    """A chain in the middle of a step. `inner` is the state of the kernel's `StateMachine`."""
 
     chain: Chain
-    walk: Any
+    inner: Any
     step: Array
     words: Array  # of the step's key
 
 
 def without_waiting(
-    task: Task, indices: Array, chains: Chain, tables: Tables, on_cpu: bool
+    task: Task, streams: Array, chains: Chain, tables: Tables, on_cpu: bool
 ) -> tuple[Chain, Tables]:
-    """All under `vmap`, a turn at a time, and each at its own step."""
-    streams, count = jax.random.key_data(noise.key_at(task.inputs.seed, indices)), task.clock.count
+    """All under `vmap`, one evaluation at a time, and each at its own step."""
+    count = task.clock.count
 
-    def turns(chain: Chain, words: Array) -> Turns:
+    def machine(chain: Chain, words: Array) -> StateMachine:
         key = noise.from_words(words)
-        return task.kernel(chain)._in_turns(key, task.inputs.target, chain.state)
+        return task.kernel(chain)._as_state_machine(key, task.inputs.target, chain.state)
 
     def words_of(stream: Array, i: Array) -> Array:
-        return noise.key_words(task.key(noise.from_words(stream), i))
+        return noise.key_words(task.key(stream, i))
 
-    def start(stream: Array, chain: Chain) -> _Lane:
+    def start(stream: Array, chain: Chain) -> _Underway:
         words = words_of(stream, i := jnp.int32(0))
-        blank = turns(chain, words).blank
-        return _Lane(chain, cast_like(blank, blank), i, words)
+        blank = machine(chain, words).blank
+        return _Underway(chain, cast_like(blank, blank), i, words)
 
     @jax.jit  # so that it is traced once
     @jax.vmap
-    def turn(lane: _Lane) -> _Lane:
-        walk = turns(lane.chain, lane.words).turn(lane.walk)
-        return lane._replace(walk=cast_like(walk, lane.walk))
+    def advance(one: _Underway) -> _Underway:
+        inner = machine(one.chain, one.words).advance(one.inner)
+        return one._replace(inner=cast_like(inner, one.inner))
 
-    def finish(stream: Array, lane: _Lane) -> tuple[_Lane, Tables, Array]:
-        """If the step is done, the lane before the next. Also the step's rows."""
-        (chain, walk, i, words), done = lane, lane.walk.done & (lane.step < count)
-        chain, report = task.absorb(chain, turns(chain, words).finish(walk), i)
-        following = _Lane(chain.plus(task.costs(report, i)), walk, i + 1, words_of(stream, i + 1))
-        return select(done, following, lane), task.rows(report), done
+    def finish(stream: Array, one: _Underway) -> tuple[_Underway, Tables, Array]:
+        """If the step is done, the chain before the next. Also the step's rows."""
+        (chain, inner, i, words), done = one, one.inner.done & (one.step < count)
+        chain, report = task.absorb(chain, machine(chain, words).finish(inner), i)
+        following = _Underway(
+            chain.plus(task.costs(report, i)), inner, i + 1, words_of(stream, i + 1)
+        )
+        return select(done, following, one), task.rows(report), done
 
-    def resume(lane: _Lane) -> _Lane:
-        walk = cast_like(turns(lane.chain, lane.words).resume(lane.walk), lane.walk)
-        return lane._replace(walk=select(lane.walk.paused, walk, lane.walk))
+    def resume(one: _Underway) -> _Underway:
+        inner = cast_like(machine(one.chain, one.words).resume(one.inner), one.inner)
+        return one._replace(inner=select(one.inner.paused, inner, one.inner))
 
-    def none_paused(lanes: _Lane) -> Array:
-        return ~anywhere(lanes.walk.paused & (lanes.step < count))
+    def none_paused(batch: _Underway) -> Array:
+        return ~anywhere(batch.inner.paused & (batch.step < count))
 
     # An accelerator would copy or write each scalar, and each pair of key words, by itself.
     first, largest = jax.vmap(start)(streams, chains), -1 if on_cpu else 2
-    of_lanes, of_rows = Packing(first, 1, largest), [Packing(x, 2, largest) for x in tables]
+    of_chains, of_rows = Packing(first, 1, largest), [Packing(x, 2, largest) for x in tables]
 
     def go_round(_: Any, carry: tuple[Packed, list[Packed]]) -> tuple[Packed, list[Packed]]:
-        lanes = jax.vmap(resume)(of_lanes.unpack(carry[0]))
+        batch = jax.vmap(resume)(of_chains.unpack(carry[0]))
         if on_cpu:
-            lanes = lax.while_loop(none_paused, turn, lanes)
+            batch = lax.while_loop(none_paused, advance, batch)
         else:
-            lanes = lax.fori_loop(0, _TURNS, lambda _, x: turn(x), lanes, unroll=True)
-        moved, rows, done = jax.vmap(finish)(streams, lanes)
+            batch = lax.fori_loop(0, _ITERATIONS, lambda _, x: advance(x), batch, unroll=True)
+        moved, rows, done = jax.vmap(finish)(streams, batch)
         moved = lax.optimization_barrier(moved)  # or each packed scalar would be computed anew
         writes = zip(
-            carry[1], map(Packing.pack, of_rows, rows), task.slots(lanes.step), strict=True
+            carry[1], map(Packing.pack, of_rows, rows), task.slots(batch.step), strict=True
         )
-        return of_lanes.pack(moved), [scatter(*write, done) for write in writes]
+        return of_chains.pack(moved), [scatter(*write, done) for write in writes]
 
-    lanes, written = lax.while_loop(
-        lambda carry: anywhere(of_lanes.unpack(carry[0]).step < count),
+    batch, written = lax.while_loop(
+        lambda carry: anywhere(of_chains.unpack(carry[0]).step < count),
         lambda carry: lax.fori_loop(0, 1 if on_cpu else _ROUNDS, go_round, carry),
-        (of_lanes.pack(first), list(map(Packing.pack, of_rows, tables))),
+        (of_chains.pack(first), list(map(Packing.pack, of_rows, tables))),
     )
-    return of_lanes.unpack(lanes).chain, tuple(map(Packing.unpack, of_rows, written))
+    return of_chains.unpack(batch).chain, tuple(map(Packing.unpack, of_rows, written))
 
 
 def scatter(table: PyTree, rows: PyTree, slots: Array, wanted: Array) -> PyTree:

@@ -13,7 +13,7 @@ from jaxmc.core import devices
 from jaxmc.core.position import leaf_constraints
 from jaxmc.core.pytree import PyTree, named_leaves
 from jaxmc.core.target import Estimated, Target
-from jaxmc.run.record import Record
+from jaxmc.diagnostics.runs.record import Record
 
 _FEW_FLOATS = 8  # a chain that ranges over more has room to move
 _DRAWS_TO_LOOK_AT = 32
@@ -72,12 +72,12 @@ def _part(array: Any, index: Any) -> np.ndarray:
 def _bend(target: Target, position: PyTree, shifts: list[Array]) -> Array:
     leaves, structure = jax.tree.flatten(position)
 
-    def level(sign: Array) -> Array:
+    def logdensity_at(sign: Array) -> Array:
         moved = [
             x + (sign * shift).astype(x.dtype) for x, shift in zip(leaves, shifts, strict=True)
         ]
         return target(jax.tree.unflatten(structure, moved))
 
-    below, here, above = jax.lax.map(level, jnp.array([-1, 0, 1]))
+    below, here, above = jax.lax.map(logdensity_at, jnp.array([-1, 0, 1]))
     rounding = 8 * jnp.finfo(here.dtype).eps * jnp.abs(here)
     return jnp.maximum(jnp.abs((below - here) + (above - here)) - rounding, 0)

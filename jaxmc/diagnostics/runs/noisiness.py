@@ -39,24 +39,25 @@ def variances_of_log(target: Noisy, positions: PyTree, draws: PyTree) -> tuple[A
         def estimate(index: Any) -> Array:
             return target._drawn(noise.key_at(words, index))(take(places, index // _NUM_REPEATS))
 
-        levels = lax.map(estimate, jnp.arange((_NUM_ENDS + _NUM_PROBES) * _NUM_REPEATS))
-        levels = levels.reshape(-1, _NUM_REPEATS)
-        sizes = jax.vmap(_variance)(levels[_NUM_ENDS:, None]).astype(directions.dtype) ** 0.5
+        estimates = lax.map(estimate, jnp.arange((_NUM_ENDS + _NUM_PROBES) * _NUM_REPEATS))
+        estimates = estimates.reshape(-1, _NUM_REPEATS)
+        sizes = jax.vmap(_variance)(estimates[_NUM_ENDS:, None]).astype(directions.dtype) ** 0.5
         alike = matmul(directions, directions[jnp.argmax(sizes)]) > 0  # both tails may be noisy
         weights = jnp.maximum(sizes - jnp.median(sizes), 1e-9) * alike
-        return jnp.broadcast_to(matmul(weights, directions), directions.shape), levels
+        return jnp.broadcast_to(matmul(weights, directions), directions.shape), estimates
 
     half = np.random.default_rng(0).normal(size=(_NUM_PROBES // 2, cloud.rows.shape[1]))
     half, dtype = half / np.linalg.norm(half, axis=1, keepdims=True), cloud.rows.dtype
     stages = jnp.arange(4, dtype=jnp.uint32).reshape(2, 2), jnp.asarray(_DISTANCES, dtype)
-    _, levels = lax.scan(measure, jnp.asarray(np.vstack([half, -half]), dtype), stages)
-    return _variance(pool(levels[:, :_NUM_ENDS], 2)), _variance(levels[1, _NUM_ENDS:])
+    _, estimates = lax.scan(measure, jnp.asarray(np.vstack([half, -half]), dtype), stages)
+    return _variance(pool(estimates[:, :_NUM_ENDS], 2)), _variance(estimates[1, _NUM_ENDS:])
 
 
-def _variance(levels: Array) -> Array:
+def _variance(estimates: Array) -> Array:
     """Pooled over rows of repeated estimates."""
-    finite = jnp.isfinite(levels)
-    squares = jnp.where(finite, levels - jnp.mean(levels, 1, where=finite, keepdims=True), 0) ** 2
+    finite = jnp.isfinite(estimates)
+    means = jnp.mean(estimates, 1, where=finite, keepdims=True)
+    squares = jnp.where(finite, estimates - means, 0) ** 2
     degrees = jnp.maximum(jnp.sum(finite) - jnp.sum(finite.any(1)), 1)
     return jnp.sum(squares) / degrees + jnp.log(finite.size / jnp.maximum(jnp.sum(finite), 1))
 

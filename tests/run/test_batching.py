@@ -7,7 +7,7 @@ import pytest
 
 import jaxmc
 from jaxmc import mcmc
-from jaxmc.run import lanes
+from jaxmc.run import batching
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
 KEY = jax.random.key(0)
@@ -47,9 +47,9 @@ def test_slices_of_the_tables_hold_the_same_rows(staged, monkeypatch, x64):
         result = (jax.jit(sample) if staged else sample)()
         return jax.tree.leaves((result.draws, result.info, result.kernel))
 
-    monkeypatch.setattr(lanes, "_SLICE_BYTES", 2**30)
+    monkeypatch.setattr(batching, "_SLICE_BYTES", 2**30)
     whole = run()
-    monkeypatch.setattr(lanes, "_SLICE_BYTES", 1)
+    monkeypatch.setattr(batching, "_SLICE_BYTES", 1)
     for one, other in zip(whole, run(), strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6)
 

@@ -1,0 +1,1 @@
+"""Judging a whole run of `sample`: its status, its causes and its warnings."""
