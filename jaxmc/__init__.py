@@ -36,7 +36,7 @@ __all__ = [
 ]
 _HOMES = {"estimate": "integrate", "expectation": "diff", "sensitivity": "diff"}
 _PACKAGES = {module.name for module in pkgutil.iter_modules(__path__)}
-_PACKAGES -= {"_compiler", "run", "storage"}
+_PACKAGES -= {"_compiler", "_lbfgs", "run", "storage"}
 
 
 def __getattr__(name: str) -> Any:

@@ -44,6 +44,10 @@ _BY_PHRASE = {
         "Your function holds a callback, which JAX cannot differentiate. Give it a derivative "
         f"with jax.custom_jvp, {NO_GRADIENT}"
     ),
+    "Closing over inputs to shard_map": (
+        "Your function uses arrays on the mesh that is set, so it cannot run on other devices. "
+        "Leave devices unset, or pass the arrays whole, as a Target's args."
+    ),
     "vmap is only supported for the pure_callback": (
         "Your function is evaluated at many points at once, and holds a callback that does not say "
         "how. Pass vmap_method='sequential' to jax.pure_callback."

@@ -103,10 +103,14 @@ class NumPyroTarget(ModelTarget):
 def _compared(method: Callable[..., Any]) -> Callable[..., Any]:
     """For a method that compiled code may hold, whose trace must then be checked before reuse."""
 
-    def apply(_: Any, *args: Any) -> Any:
-        return method(*args)
+    def apply(_: Any, args: Any, options: Any) -> Any:
+        return method(*args, **options)
 
-    return functools.wraps(method)(lambda model, *args: model.function.call(apply, model, *args))
+    @functools.wraps(method)
+    def compared(model: Any, *args: Any, **options: Any) -> Any:
+        return model.function.call(apply, (model, *args), options)
+
+    return compared
 
 
 class _Model(Struct):

@@ -2,7 +2,6 @@
 
 import contextlib
 import warnings
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ from jax.tree_util import Partial
 import jaxmc
 from jaxmc import mcmc
 from jaxmc.core import devices
-from jaxmc.run import programs
 
 DATA = np.random.default_rng(0).normal(1.0, 1.0, (16, 2)).astype(np.float32)
 
@@ -54,9 +52,8 @@ def results_land_where_the_work_is():
     with jax.default_device(second):
         assert_on(second, sample(key).draws)
     assert_on(second, jaxmc.estimate(key, Partial(simulate, there(DATA)), 10**6).value)
-    with mock.patch.object(programs, "_LARGEST_FOR_NUMPY", 0):
-        target = jaxmc.Target(logdensity, DATA)
-        tuned = jaxmc.sample(key, target, np.zeros(2), mcmc.MALA(), devices=[second])
+    target = jaxmc.Target(logdensity, DATA)
+    tuned = jaxmc.sample(key, target, np.zeros(2), mcmc.MALA(), devices=[second])
     assert_on(second, (tuned.draws, tuned.kernel))
 
 

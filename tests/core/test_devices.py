@@ -110,7 +110,7 @@ def test_the_strategy_is_not_the_default_backends():
         assert devices.on_cpu()
     with mock.patch.object(devices, "working", lambda: types.SimpleNamespace(platform="gpu")):
         assert not devices.on_cpu()
-        assert not placement.choose(None, (), 4, False)[0].on_cpu
+        assert not placement.OneDevice(None, 4, False).on_cpu
 
 
 def test_an_accelerator_starts_all_copies_before_it_waits():
@@ -120,7 +120,7 @@ def test_an_accelerator_starts_all_copies_before_it_waits():
         mock.patch.object(type(tree[0]), "copy_to_host_async", lambda _: events.append("start")),
         mock.patch.object(placement, "_to_host", lambda _: events.append("wait")),
     ):
-        placement.choose(None, (), 4, False)[0].get(tree)
+        placement.OneDevice(None, 4, False).get(tree)
     assert events == ["start"] * 2 + ["wait"] * 3
 
 

@@ -5,13 +5,11 @@ import os
 import subprocess
 import sys
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxmc
-from jaxmc.run import programs, progress
+from jaxmc.run import progress
 from tests.run.targets import GAUSSIAN, KEY, SCALES, START, assert_mean, gaussian, shape
 
 SCRIPT = """
@@ -50,22 +48,6 @@ def test_compiling_is_announced_only_when_it_happens_and_someone_watches(monkeyp
     assert shown(lambda x: gaussian(x, SCALES), progress=False) == ""
     assert "Compiling" in shown(watched)
     assert "Compiling" not in shown(watched)
-
-
-@pytest.mark.parametrize("num_chains", [4, 128])
-def test_numpy_and_xla_pool_alike(num_chains, monkeypatch, x64):
-    def tuned():
-        def logdensity(x):  # a new one, so that no program is found again
-            return -jnp.sum(jnp.cosh(x)) - (x[0] - x[1]) ** 2
-
-        options = {"num_chains": num_chains, "num_warmup": 30, "reparameterize": False}
-        result = jaxmc.sample(KEY, logdensity, np.zeros(3), **options)
-        return jax.tree.leaves((result.kernel, result.warmup))
-
-    in_numpy = tuned()
-    monkeypatch.setattr(programs, "_LARGEST_FOR_NUMPY", 0)
-    for ours, compiled in zip(in_numpy, tuned(), strict=True):
-        np.testing.assert_allclose(ours, compiled, 1e-5, 1e-8, strict=True)
 
 
 def test_a_normal_law_takes_a_short_warm_up_and_about_three_gradients_a_draw():

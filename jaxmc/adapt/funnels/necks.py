@@ -82,7 +82,9 @@ def design(
     heights = (depth + step * jnp.array([-1, 0, 1], rate.dtype)) / rate
     picks, widths = jnp.sign(bijection.hyperparameters), _widths(bijection, draws)
     placed = (draws.mean + heights[:, None, None] * draws.spread) * picks[k]
-    vectors = draws.x[::6] * (picks.sum(0) - picks[k]) + placed
+    # Near the mean, so that no far value of another hyperparameter dominates a regression.
+    others = draws.mean + (draws.x[::6] - draws.mean) / 2
+    vectors = others * (picks.sum(0) - picks[k]) + placed
 
     mean, precision = jax.vmap(jax.vmap(bijection.conditional))(vectors)
     mean, locations = mean / widths, jax.vmap(bijection.terms)(vectors[0])[1]

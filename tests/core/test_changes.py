@@ -12,7 +12,7 @@ import pytest
 
 import jaxmc
 from jaxmc import mcmc
-from jaxmc.core.traces import UserCode
+from jaxmc.core.closures import as_pytree_function
 from tests.run.targets import GAUSSIAN, KEY, START, assert_mean, assert_same
 from tests.tracing import count_trace
 
@@ -61,10 +61,11 @@ def cases():
 @pytest.mark.parametrize("index", range(len(list(cases()))))
 def test_a_change_in_reach_of_a_function_is_seen(index):
     function, change = list(cases())[index]
-    before = UserCode(function)
-    assert UserCode(function) == before
+    before = as_pytree_function(function)
+    jax.eval_shape(before, np.zeros(3))
+    assert as_pytree_function(function).function == before.function
     change()
-    assert UserCode(function) != before
+    assert as_pytree_function(function).function != before.function
 
 
 def test_a_second_fit_follows_the_new_data_and_no_other_change_compiles():
