@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
 from jaxmc._compiler import stand_ins
 from jaxmc._compiler.jaxprs import rewrite
-from jaxmc._compiler.versions import Shortcut, uses
+from jaxmc._compiler.versions import INLINE_OPTIONS, Shortcut, uses
 
 ARITHMETIC = """abs acos acosh acospi add add_any and argmax argmin asin asinh asinpi atan atan2
     atan2pi atanh atanpi bessel_i0e bessel_i1e cbrt ceil clamp clz cos cosh cospi cumlogsumexp
@@ -39,12 +39,7 @@ PLUMBING = """bitcast_convert_type broadcast_in_dim closed_call concatenate cond
 
 # Past this many elements in one operation, XLA's threads and libraries beat one native loop.
 _LARGEST = 2**18
-# These keep XLA from handing products and sums to a library that the native function cannot
-# call. Inside a user's `jit` we cannot set them, and stay below the size at which it would.
-_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-}
+# Inside a user's `jit` we cannot set `INLINE_OPTIONS`, and stay below the size that needs them.
 _LARGEST_WITHOUT_OPTIONS = 2**10
 
 
@@ -72,7 +67,7 @@ class TracedLoop:
             results, witness = _marked(jaxpr_as_fun(native))(*jax.tree.leaves(args))
             return self._shaped(results), witness
 
-        return program, _OPTIONS if inline else {}
+        return program, INLINE_OPTIONS if inline else {}
 
     def call_inside(self, *args: Any) -> Any:
         """Call it within a larger program, natively if it can be."""

@@ -64,8 +64,10 @@ class Program:
 
 def compile_quickly(lowered: Any) -> Compiled:
     """Compile for a CPU in half the time or less, to code that is several times slower."""
-    quick = versions.uses(Shortcut.QUICK_COMPILATION)
-    return lowered.compile(versions.installed().quick_options if quick else None)
+    if not versions.uses(Shortcut.QUICK_COMPILATION):
+        return lowered.compile()
+    # Sums that stay in line make fewer kernels.
+    return lowered.compile(versions.installed().quick_options | versions.INLINE_OPTIONS)
 
 
 def runs_natively(function: Compiled, *args: Any) -> bool:

@@ -31,6 +31,11 @@ class Release(NamedTuple):
     quick_options: dict[str, Any]
 
 
+INLINE_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
+"""These keep XLA from handing products and sums to a library, which a native loop cannot call."""
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 TESTED = {
     "0.10": Release(~Shortcut(0), _UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False}),

@@ -110,7 +110,7 @@ def test_both_paths_agree_quietly(function, x64, capfd):
 
 
 def test_a_failure_of_the_compiler_falls_back(monkeypatch):
-    monkeypatch.setitem(fusion._OPTIONS, "an_option_that_xla_dropped", True)
+    monkeypatch.setitem(versions.INLINE_OPTIONS, "an_option_that_xla_dropped", True)
     program = Program(jnp.cumsum, X)
     np.testing.assert_allclose(program.lower()()(X), np.cumsum(X), rtol=1e-6)
 

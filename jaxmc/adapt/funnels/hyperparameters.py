@@ -72,7 +72,7 @@ def test_scale(draws: Draws, scales: Array, scale: Array, gradients: Array) -> T
     lower, upper = jnp.mean(changes[:, :_RANDOM_SHIFTS] ** 2, 1) * (1 - scales.sum(0))
     rate = finite(jnp.log(upper.sum() / lower.sum()) / (2 * _SHIFT))
     # A term of a precision changes by the rate times itself, which rules out a linear dependence.
-    is_scale = (jnp.sqrt(upper.sum() * lower.sum()) > STIFF) & (upper.max() < (10 * rate) ** 2)
+    is_scale = (jnp.sqrt(upper.sum() * lower.sum()) > STIFF / 4) & (upper.max() < (10 * rate) ** 2)
 
     # In the prior an effect is coupled to a few coordinates, and a location to most of the effects.
     threshold, candidates = _COUPLED * abs(rate), _candidates(draws, scale)

@@ -51,9 +51,12 @@ class _Study(NamedTuple):
 
 
 class _Candidate(NamedTuple):
+    """A map, with figures that are logs of ratios."""
+
     bijection: Bijection
-    merit: Array  # the log of its gain, less that of its cost
-    left: Any  # the log of the stiffness that it leaves
+    gain: Any  # in the bulk
+    merit: Any  # its gains, less its cost
+    left: Any  # the stiffness that it leaves
     is_new: Any
 
 
@@ -83,43 +86,35 @@ def learn(
         study = iterate(lambda study: study.experiment != _FINISHED, step, study)
         bijection, is_new = select(kind == _OLD, old, study.bijection), kind != _OLD
         gain, left = _judge(bijection, draws)
-        # Chains that have not entered a neck cannot show its worth, so a map that gains anything in
-        # the bulk gets some more on trust.
-        trust = jnp.minimum(study.descent.excess, 4 * jnp.clip(gain, 0, _WORTH))
+        # Chains that have not entered a neck cannot show its worth, so a term that gains anything
+        # in the bulk gets some more on trust.
+        trust = jnp.minimum(study.descent.excess, 4 * jnp.clip(gain - so_far.gain, 0, _WORTH))
         bijection = bijection.replace(credit=bijection.credit + trust)
         merit = gain + bijection.credit - bijection.rotated * basis_cost + ~is_new * _WORTH
-        found = _Candidate(bijection, merit, left, is_new)
+        found = _Candidate(bijection, gain, merit, left, is_new)
         best = select(merit > best.merit, found, best)
 
         # A term that does harm is taken out again.
-        so_far = select(
-            merit > so_far.merit, found, so_far._replace(left=jnp.fmin(left, so_far.left))
-        )
-        before = so_far.bijection
-        kept = bijection.replace(precisions=before.precisions, shifts=before.shifts)
-        kept = select(merit == so_far.merit, kept, kept.replace(credit=study.bijection.credit))
-        more = study._replace(bijection=kept).on_scale_after(
-            study.index, _DESCEND, study.rates != 0
-        )
+        helps, before = merit > so_far.merit, so_far.bijection
+        without = study.bijection.replace(precisions=before.precisions, shifts=before.shifts)
+        so_far = select(helps, found, so_far._replace(left=jnp.fmin(left, so_far.left)))
+        more = study._replace(bijection=select(helps, bijection, without))
+        more = more.on_scale_after(study.index, _DESCEND, study.rates != 0)
+
         stiff = may_rotate & (so_far.left > basis_cost + 2 * _WORTH)
         another = jnp.where(kind == _OLD, study.rates.any(), (kind == _PLAIN) & stiff)
         afresh = _begin_fit(study, none, draws, kind + 1)
-        anew = (
-            jnp.where(another, kind + 1, _NO_MORE),
-            afresh,
-            _Candidate(afresh.bijection, zero, jnp.inf, True),
-        )
+        empty = _Candidate(afresh.bijection, zero, zero, jnp.inf, True)
+        anew = jnp.where(another, kind + 1, _NO_MORE), afresh, empty
         return *select(is_new & (more.experiment != _FINISHED), (kind, more, so_far), anew), best
 
     scales, descent = none.hyperparameters[: none.num_scales], necks.Descent(0, zero, zero, zero)
     stored = None if none.basis is None else jnp.zeros((basis.num_batches(dim), *x.shape), x.dtype)
-    study = _Study(
-        _FIND, 0, scales, scales[:, 0], scales > 0, none.origin, stored, none, descent, 0
-    )
-    best = _Candidate(none, zero + _WORTH * (2 - old.active), zero, old.active)
-    _, study, _, best = iterate(
-        lambda carry: carry[0] != _NO_MORE, attempt, (_OLD, study, best, best)
-    )
+    untested = scales, scales[:, 0], scales > 0, none.origin
+    study = _Study(_FIND, 0, *untested, stored, none, descent, 0)
+    best = _Candidate(none, zero, zero + _WORTH * (2 - old.active), zero, old.active)
+    first = _OLD, study, best, best
+    _, study, _, best = iterate(lambda carry: carry[0] != _NO_MORE, attempt, first)
     return best.bijection, best.is_new, study.num_batches * BATCH
 
 

@@ -139,8 +139,8 @@ def descend(
     least = jnp.mean((square * roots[1] + linear) ** 2, 0) * (old > 0) * descending
     is_effect |= least * roots[1] ** 2 > _SLIGHT * at.precision[1].mean(0)
     weight = jnp.maximum(weight, least)
-    fits = _regress(at.locations, jnp.stack([square, linear, pulls[1], at.mean[1]]))
-    centre = jnp.where(old > 0, at.coefficients, fits[3] * jnp.eye(2, 1, dtype=z.dtype)[..., None])
+    fits = _regress(at.locations, jnp.stack([square, linear, at.mean[1]]))
+    centre = jnp.where(old > 0, at.coefficients, fits[2] * jnp.eye(2, 1, dtype=z.dtype)[..., None])
     term = weight, (weight * centre + fits[:2]) * widths
     # A test that failed says nothing against an effect that an earlier one found.
     term = select(
@@ -155,13 +155,11 @@ def descend(
     # The constant term takes up what the map misses about the mean of the draws. Its own mean is
     # kept within three of its widths, since all else fades away where the scale is wide.
     constant = bijection.precisions[0] + (old > 0) * (measured[1] - at.precision[1].mean(0))
-    pull = bijection.shifts[0, 0] + (old > 0) * fits[2] * widths
-    constant = jnp.fmax(
-        constant, jnp.sum((pull / widths / 3) ** 2, 0) + jnp.finfo(z.dtype).eps * old
-    )
+    pull = bijection.shifts[0, 0, 0] / widths + (old > 0) * pulls[1].mean(0)
+    constant = jnp.fmax(constant, (pull / 3) ** 2 + jnp.finfo(z.dtype).eps * old)
     completed = bijection.replace(
         precisions=bijection.precisions.at[0].set(constant),
-        shifts=bijection.shifts.at[0, 0].set(finite(pull)),
+        shifts=bijection.shifts.at[0, 0, 0].set(finite(pull * widths)),
     )
 
     # The variational bound on the scale's marginal density, had the points been about their means.
