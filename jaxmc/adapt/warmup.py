@@ -273,9 +273,11 @@ class Warmup:
         result = cast_like((following, states, tuners, past), (shared, *given))
         if not self.learns:
             return result
-        # Learning is costly, so each attempt waits for warm-up to double in length.
-        due = (now.phase == GROWING) & (pooled.stiffness > STIFF)
-        due &= (elapsed >= 2 * shared.learned_at) & (3 * count * self.num_chains >= BATCH)
+        # Learning is costly. So the stiffness must stand out of the noise that few rows leave,
+        # and each attempt waits for warm-up to double in length.
+        batches = (count * self.num_chains).astype(jnp.float32) / BATCH
+        stiff = (pooled.stiffness > STIFF * (1 + 3 / jnp.sqrt(batches))) & (3 * batches >= 1)
+        due = (now.phase == GROWING) & stiff & (elapsed >= 2 * shared.learned_at)
         return select(due, (shared.replace(learning_is_due=due), *given), result)
 
     def learn(

@@ -149,7 +149,7 @@ def test_the_neck_of_effects_that_are_not_independent_normals_gets_its_mass(buil
 
 def test_a_neck_that_no_map_takes_out_is_named():
     target, start, _, _ = exact_targets.lasso()
-    result = run(target, start, per_chain=False)
+    result = run(target, start, per_chain=False, reparameterize=False)
     assert result.causes & jaxmc.Cause.NECK and "standardised effects" in "".join(result.warnings)
 
 
