@@ -16,6 +16,7 @@ from jaxmc.core.chart import magnitude_of
 from jaxmc.core.control import iterate
 from jaxmc.core.pooled import in_blocks
 from jaxmc.core.products import matmul
+from jaxmc.core.pytree import select
 from jaxmc.mcmc.mechanics.metrics import DenseMetric
 
 _MOST_ROUNDS, _MOST_TRIALS, _MOST_PROBES = 16, 200, 8
@@ -80,7 +81,9 @@ def find_summit(chart: Any, vector: Array, batch_size: int) -> Summit:
         whitened = jnp.all(jnp.abs(jnp.log(jnp.sum((axes * widths) ** 2, 0))) < 1)
         done = (whitened & ~flat.any() & (remaining < tolerance)) | (num_idle >= 2)
         done |= ~jnp.isfinite(top.logdensity + remaining)
-        return _Round(new, step, last.count + 1, num_idle, done)
+        # On a ridge one width grows in every round, until rounding swamps the others.
+        swamped = (last.count > 0) & flat.any() & _is_singular(factor)
+        return _Round(select(swamped, old, new), step, last.count + 1, num_idle, done | swamped)
 
     lowest = LBFGS.at(chart, vector).point.logdensity - jnp.inf
     factor, no = jnp.diag(magnitude_of(vector)), jnp.bool_(False)
@@ -97,6 +100,12 @@ def curvature(frame: Frame, whitened: Array, batch_size: int) -> Array:
     _, turn = jax.linearize(lambda z: frame.value_and_gradient(z)[1], whitened)
     rows = in_blocks(turn, jnp.eye(len(whitened), dtype=whitened.dtype), batch_size)
     return -(rows + rows.T) / 2
+
+
+def _is_singular(factor: Array) -> Array:
+    """To working precision, whatever the units of the coordinates."""
+    root = jnp.linalg.qr(factor.T / jnp.linalg.norm(factor, axis=1), mode="r")
+    return abs(jnp.diag(root)).min() < 4 * jnp.finfo(factor.dtype).eps
 
 
 def _principal_axes(matrix: Array) -> tuple[Array, Array]:

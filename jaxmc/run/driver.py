@@ -138,8 +138,10 @@ class Run:
         vector, target = self.programs.sampler.state.vector, self._inputs.target
         old = state.bijection and state.bijection.with_flags()
         old = self.place.put(old or Bijection.identity(vector.size, vector.dtype))
-        learn = self._ready(self.programs.learn(target, old))
-        (shared, new), blocks = learn(target, state.shared, old, state.blocks)
+        learn = self.programs.learn(target, old)
+        # The commonest kind of map is compiled alongside.
+        self.programs.move(self._given(state._replace(bijection=old.without_flags(False))), None)
+        (shared, new), blocks = self._ready(learn)(target, state.shared, old, state.blocks)
         flags = self.place.get({"active": new.active, "rotated": new.rotated})
         return RunState(state.step, shared, new.replace(**flags).compact(), blocks)
 

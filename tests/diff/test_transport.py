@@ -130,6 +130,16 @@ def test_learned_coordinates_sharpen_a_funnel():
     assert plain.stderr[0] > 5 * slope.stderr[0]
 
 
+def test_an_error_in_the_transport_is_not_taken_for_a_missing_derivative():
+    def mean(scale):
+        target = jaxmc.Target(scaled, scale)
+        return jaxmc.expectation(KEY, square, target, 0.0, estimator=diff.Transport(), **WALK)
+
+    broken = mock.patch("jaxmc.diff.transport._control", side_effect=TypeError("a fault"))
+    with broken, pytest.raises(TypeError, match="a fault"):
+        jax.grad(mean)(1.0)
+
+
 FLAWS = {
     "wall": (lambda x: jnp.where(x < 2.5, 0, -jnp.inf), jnp.sin),
     "finite wall": (lambda x: jnp.where(x < 2.5, 0, -1e10), jnp.sin),

@@ -129,3 +129,13 @@ def test_a_checkpoint_resumes_before_and_after_the_map_is_learned(step, tmp_path
     assert_same(run(CENTRED, checkpoint=tmp_path / "run").draws, run(CENTRED).draws)
     assert_same(jaxmc.load(tmp_path / "run").draws, run(CENTRED).draws)
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+def test_a_kernel_keeps_its_coordinates_for_new_chains_and_inside_a_combinator():
+    tuned = run(FUNNEL).kernel
+    for kernel in tuned, mcmc.Sequence(tuned, mcmc.RandomWalk(0.1, metric=np.ones(10))):
+        result = run(FUNNEL, 1, kernel=kernel)
+        assert result.warnings == ()
+        assert_mean(result, powers, [0, 9])
+    with pytest.raises(ValueError, match="has dimension 10"):
+        jaxmc.sample(KEY, lambda x: -x @ x, np.zeros(3), tuned)
