@@ -46,12 +46,11 @@ def disperse(
     leaves, structure = jax.tree.flatten(position)
     free = jax.tree.leaves(target.unconstrain(position))
     moves = [bool(radius and flag) for flag in jax.tree.leaves(kernel.continuous(position))]
-    shifts = [
-        2 * jax.random.uniform(jax.random.fold_in(key, i), x.shape, jnp.float32) - 1
-        if moves[i]
-        else None
-        for i, x in enumerate(free)
-    ]
+
+    def shift_of(i: int) -> Array:
+        return 2 * jax.random.uniform(jax.random.fold_in(key, i), free[i].shape, jnp.float32) - 1
+
+    shifts = [shift_of(i) if moved else None for i, moved in enumerate(moves)]
 
     def shifted(free: list[Array], size: Any) -> PyTree:
         pairs = zip(free, shifts, strict=True)

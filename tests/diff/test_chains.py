@@ -49,7 +49,7 @@ def check_normal_and_quartic(derivative, pick):
 
 
 def test_coupled_on_the_normal_the_quartic_and_a_tail():
-    derivative = compiled_derivative(square_and_tail, num_draws=2000, **COUPLED)
+    derivative = compiled_derivative(square_and_tail, num_draws=4000, **COUPLED)
     check_normal_and_quartic(derivative, lambda tree: tree[0])
     slope = derivative(RAW_KEYS[0], normal())
     assert_near(slope.value[1][0], slope.stderr[1][0], TAIL_SLOPE)

@@ -87,7 +87,8 @@ def test_every_mode_agrees_and_the_hessian_is_the_covariance_s():
     def mean(theta, estimator=None):
         target = jaxmc.Target(lambda x: scaled(x - theta[0], theta[1]))
         f = lambda x: {"square": theta[2] * x**2, "tail": x > 1}
-        return jaxmc.expectation(KEY, f, target, 0.0, estimator=estimator, **WALK)
+        options = WALK | {"num_draws": 10_000}
+        return jaxmc.expectation(KEY, f, target, 0.0, estimator=estimator, **options)
 
     @jax.jit
     def derivatives(theta):
@@ -160,7 +161,7 @@ def flawed_f(x, mean, index):
 
 def flawed_run(name):
     target = jaxmc.Target(flawed, 0.0, list(FLAWS).index(name))
-    return jaxmc.sample(KEY, target, 0.0, **WALK | {"num_draws": 10_000})
+    return jaxmc.sample(KEY, target, 0.0, **WALK | {"num_draws": 40_000})
 
 
 def flawed_slope(name):
