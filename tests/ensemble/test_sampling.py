@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmc
 from jaxmc import ensemble, models
@@ -35,9 +36,15 @@ def test_error_bars_match_the_spread_over_runs():
 
 
 def test_rhat_takes_each_ensemble_as_one_chain():
+    def split_rhat(draws):
+        ranks = stats.rankdata(draws.reshape(-1, 3), axis=0)
+        scores = stats.norm.ppf(ranks / (len(ranks) + 1)).reshape(8, 1000, -1, 3).mean(2)
+        return np.sqrt(1 - 1 / 1000 + scores.mean(1).var(0, ddof=1) / scores.var(1, ddof=1).mean(0))
+
     result, _ = stretch(KEY, 1.0)
-    expected = jaxmc.diagnostics.rhat(np.mean(result.draws, 2))
-    np.testing.assert_allclose(result.summary().rhat, expected, atol=5e-3)
+    draws = np.asarray(result.draws)
+    expected = np.maximum(split_rhat(draws), split_rhat(abs(draws - np.median(draws, (0, 1, 2)))))
+    np.testing.assert_allclose(result.summary().rhat, expected, atol=1e-3)
     # A shift that is small beside the walkers' spread is large beside that of their mean.
     shifted = result.replace(draws=result.draws + 0.2 * np.arange(4)[:, None, None, None])
     assert np.all(shifted.summary().rhat > 1.1)

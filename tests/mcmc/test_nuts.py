@@ -83,7 +83,7 @@ def test_a_step_for_a_normal_law_is_its_exact_rotation(x64):
     x, p, scales = np.random.default_rng(0).uniform(0.5, 2, (3, DIM))
     chart = Chart(lambda x: -0.5 * jnp.sum(((x - 3) / scales) ** 2), x)
     metric, point = mcmc.DiagonalMetric(scales**2), mcmc.NUTS().evaluate(chart, 3 + scales * x)
-    end = leapfrog.leapfrog(chart, metric, 1.1, leapfrog.launch(metric, point, p), None, True)
+    end = leapfrog.leapfrog(chart, metric, 1.1, leapfrog.launch(metric, point, p), True)
     cos, sin = np.cos(2 * np.arctan(0.55)), np.sin(2 * np.arctan(0.55))
     np.testing.assert_allclose((end.vector - 3) / scales, cos * x + sin * p, 1e-12)
     np.testing.assert_allclose(end.momentum, cos * p - sin * x, 1e-12)
@@ -97,10 +97,13 @@ def test_any_map_keeps_the_target():
     assert least_p_value(transformed_nuts())[0] > LEVEL
 
 
-def test_a_map_without_its_jacobian_is_rejected(monkeypatch):
-    forward = Bijection.forward
-    monkeypatch.setattr(Bijection, "forward", lambda own, z: (forward(own, z)[0], 0 * z[0]))
-    assert least_p_value(transformed_nuts())[0] < LEVEL
+def test_a_map_without_its_jacobian_is_rejected():
+    class Flawed(Bijection):
+        def forward(self, z):
+            return super().forward(z)[0], 0 * z[0]
+
+    kernel = transformed_nuts().replace(bijection=Flawed(**vars(arbitrary_map())))
+    assert least_p_value(kernel)[0] < LEVEL
 
 
 def test_a_map_agrees_with_autodiff(x64):
