@@ -249,7 +249,9 @@ def _unexplained(metric: Metric, x: Array, g: Array, spread: Array, count: Array
     size, pull = jax.value_and_grad(lambda x: squared_lengths(metric, x, -1).sum() / 2)(x)
     share = 1 + 2 * (size + jnp.sum(x * g)) / squared_lengths(metric, g, 1).sum()
     missed = jnp.sum(((g + pull) * spread) ** 2, (0, 1)) / (len(x) * jnp.maximum(count - 1, 1))
-    return share, jnp.fmax(missed, 0).max()
+    # Strong correlations inflate each coordinate's figure, so it counts only as far as the whitened
+    # sum over all coordinates, to which any funnel adds more than 1, bears it out.
+    return share, jnp.fmax(missed * jnp.minimum(share * len(spread), 1) ** 2, 0).max()
 
 
 def _distance(old: Metric, new: Metric, x: Array, g: Array | None) -> Array:

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.adapt import (
@@ -61,9 +62,10 @@ class Shared(Struct):
         kernel: As it has been tuned so far.
         restarted: For each chain, whether it was moved out of a mode.
         forgot_at: When the chains were last found to have forgotten where they had been.
-        learned_at: When coordinates were last learned, or found not to help.
-        learning_is_due: Whether they are to be, before the window that has ended is pooled.
+        next_learning: The earliest time at which to try for new coordinates.
+        learning_is_due: Whether to try now, before the window that has ended is pooled.
         changed_coordinates: Whether that has just given new ones.
+        widening: The factor by which the metric takes each coordinate for wider than it looks.
     """
 
     kernel: Any
@@ -71,9 +73,10 @@ class Shared(Struct):
     restarted: Any = None
     metric_rank: Any = None
     forgot_at: Any = None
-    learned_at: Any = None
+    next_learning: Any = None
     learning_is_due: Any = None
     changed_coordinates: Any = None
+    widening: Any = None
 
 
 class Past(Struct):
@@ -175,7 +178,8 @@ class Warmup:
         window, none, no = Window.at(INITIAL, step, budget), jnp.int32(0), jnp.bool_(False)
         if self.retunes:
             window = cast_like(self.schedule.after(window, no, no, none), window)
-        return Shared(kernel, window, jnp.zeros(self.num_chains, bool), none, none, none, no, no)
+        shared = Shared(kernel, window, jnp.zeros(self.num_chains, bool), none, none, none, no, no)
+        return shared.replace(widening=np.ones(self.dim, np.float32)) if self.learns else shared
 
     def initialise(self, key: Array, target: Target, position: PyTree) -> tuple[PyTree, Any]:
         """Where one chain starts, and any `curvature.Probes` that it has made."""
@@ -233,6 +237,7 @@ class Warmup:
             is_last=is_last,
             thinning=jnp.maximum((now.end - now.start) / count, 1),
             is_probed=is_initial & (not many),
+            widening=shared.widening,
         )
         points = metric_fit.trimmed(points, shared.kernel.metric, count) if many else points
         pooled = tuner.pool(self.plan, shared.kernel, tuners, points, ended)
@@ -273,11 +278,12 @@ class Warmup:
         result = cast_like((following, states, tuners, past), (shared, *given))
         if not self.learns:
             return result
-        # Learning is costly. So the stiffness must stand out of the noise that few rows leave,
-        # and each attempt waits for warm-up to double in length.
+        # Learning is costly. So the stiffness must stand out of the noise that few rows leave, and
+        # must outlast the first window, in which the chains are still leaving their starts.
         batches = (count * self.num_chains).astype(jnp.float32) / BATCH
         stiff = (pooled.stiffness > STIFF * (1 + 3 / jnp.sqrt(batches))) & (3 * batches >= 1)
-        due = (now.phase == GROWING) & stiff & (elapsed >= 2 * shared.learned_at)
+        ripe = (elapsed >= shared.next_learning) & ((now.number > 1) | (window.phase == LAST))
+        due = (now.phase == GROWING) & stiff & ripe
         return select(due, (shared.replace(learning_is_due=due), *given), result)
 
     def learn(
@@ -311,10 +317,13 @@ class Warmup:
         moved = states.replace(
             vector=z[:, -1], logdensity=logdensity[:, -1], gradient=gradient[:, -1]
         )
+        # The next attempt waits until the work has doubled, this one's included.
+        elapsed = (shared.window.end - shared.window.origin).astype(spent.dtype)
         shared = shared.replace(
-            learned_at=shared.window.end - shared.window.origin,
+            next_learning=jnp.int32(2 * elapsed * (1 + jnp.float32(cost) / spent)),
             learning_is_due=jnp.bool_(False),
             changed_coordinates=changed,
+            widening=learning.widening(new),
         )
         past = past.replace(history=history, anchor=anchor)
         return shared, new, cast_like(moved, states), past, cost

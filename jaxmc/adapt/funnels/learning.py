@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc.adapt.funnels import basis, hyperparameters, necks
@@ -85,12 +86,17 @@ def learn(
         step = functools.partial(_experiment, draws=draws, evaluate=evaluate)
         study = iterate(lambda study: study.experiment != _FINISHED, step, study)
         bijection, is_new = select(kind == _OLD, old, study.bijection), kind != _OLD
-        gain, left = _judge(bijection, draws)
+        gain, remaining = _judge(bijection, draws)
+        left, added = remaining.sum(), gain - so_far.gain
         # Chains that have not entered a neck cannot show its worth, so a term that gains anything
         # in the bulk gets some more on trust.
-        trust = jnp.minimum(study.descent.excess, 4 * jnp.clip(gain - so_far.gain, 0, _WORTH))
+        trust = jnp.minimum(study.descent.excess, 4 * jnp.clip(added, 0, _WORTH))
         bijection = bijection.replace(credit=bijection.credit + trust)
         merit = gain + bijection.credit - bijection.rotated * basis_cost + ~is_new * _WORTH
+        # A term that leaves most of its scale's stiffness has met something other than a funnel,
+        # and would bend the ridges that a metric can follow.
+        misses = is_new & (remaining[study.index] > hyperparameters.STIFF + 3 * added)
+        merit = jnp.where(misses, -jnp.inf, merit)
         found = _Candidate(bijection, gain, merit, left, is_new)
         best = select(merit > best.merit, found, best)
 
@@ -116,6 +122,18 @@ def learn(
     first = _OLD, study, best, best
     _, study, _, best = iterate(lambda carry: carry[0] != _NO_MORE, attempt, first)
     return best.bijection, best.is_new, study.num_batches * BATCH
+
+
+def widening(bijection: Bijection) -> Array:
+    """A factor for the width of each coordinate, which is 1 but for the scales.
+
+    A scale has a long tail that warm-up seldom sees, so the metric should take it for wider than it
+    looks. The energy error grows as the sum of the fourth powers, so we can afford the more, the
+    more coordinates there are.
+    """
+    scales = bijection.hyperparameters[: bijection.num_scales]
+    factor = min(max(1, scales.shape[1] / 6), 8) ** 0.25
+    return jnp.where(scales.any(0), np.float32(factor), np.float32(1))
 
 
 def _begin_fit(study: _Study, none: Bijection, draws: Draws, kind: Array) -> _Study:
@@ -182,7 +200,7 @@ def _experiment(study: _Study, draws: Draws, evaluate: Evaluate) -> _Study:
 
 
 def _judge(bijection: Bijection, draws: Draws) -> tuple[Array, Array]:
-    """By how much a map lowers the log stiffness of its scales, and how much of that it leaves.
+    """By how much a map lowers the log stiffness of its scales, and what it leaves to each.
 
     Stiffness is what a funnel adds to the Fisher divergence from a normal law. A metric can shear
     too, so the map gets no credit for what its linearisation would do.
@@ -194,4 +212,4 @@ def _judge(bijection: Bijection, draws: Draws) -> tuple[Array, Array]:
     gradients = jnp.concatenate([pulled, draws.gradient]).reshape(3, BATCH, -1) * draws.spread
     mapped, sheared, plain = 2 * jnp.log(jax.vmap(spread_of)(matmul(gradients, scales.T)))
     gain = jnp.sum(jnp.minimum(plain, sheared) - mapped, where=scales.any(1))
-    return gain, jnp.maximum(mapped, 0).sum()
+    return gain, jnp.maximum(mapped, 0)

@@ -50,8 +50,8 @@ class Descent(NamedTuple):
 
     @property
     def is_over(self) -> Array:
-        deep = (self.depth > _DEEPEST) | (self.round > 2 * _DEEPEST)
-        return deep | ~(self.log_mass > -NEGLIGIBLE)
+        stalled = self.round > 2 * (_DESCENDING + 1) + 1.5 * self.depth
+        return stalled | (self.depth > _DEEPEST) | ~(self.log_mass > -NEGLIGIBLE)
 
 
 class Design(NamedTuple):

@@ -22,6 +22,8 @@ class FittedMetric(Rule):
 
     def pool(self, pooled: Pooled, gathered: Gathered, window: Ended) -> Pooled:
         old, x, g = gathered.kernel.metric, gathered.history.vector, gathered.history.gradient
+        if window.widening is not None:
+            x, g = x * window.widening.astype(x.dtype), g / window.widening.astype(x.dtype)
         # Burn-in, whose rows are a few short steps apart, lies between probes and draws.
         reach = jnp.where(window.is_initial, REACH**2, REACH)
         reach = jnp.where(window.is_probed, REACH_OF_PROBES, reach).astype(x.dtype)

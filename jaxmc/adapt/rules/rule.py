@@ -46,6 +46,7 @@ class Ended(NamedTuple):
     is_last: Array
     thinning: Array  # the steps from one row to the next
     is_probed: Array  # whether the rows are probes of the curvature, and no draws
+    widening: Array | None  # as in `Shared`
 
 
 class Gathered(NamedTuple):
