@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc.adapt import (
     anchoring,
@@ -218,7 +218,7 @@ class Warmup:
     ) -> tuple[Shared, Any, Tuner, Past]:
         """At a window's end: restart stragglers, retune the kernel, and plan the next window.
 
-        If the window shows a funnel, this only sets `learning_is_due`, and is called again later.
+        If the window shows a funnel this sets `learning_is_due`, and the rest is to be discarded.
         """
         given, now = (states, tuners, past), shared.window
         many = self.initialiser is Initialiser.BURN_IN
@@ -227,7 +227,7 @@ class Warmup:
         resting = many and ~is_initial | burn_in.has_arrived(past.history, past.anchor, self.dim)
         donors, left_mode = self._find_donors(shared, past, count, resting)
         if donors is not None:
-            states, tuners, past = take(given, donors)
+            states, tuners, past = take(given, lax.optimization_barrier(donors))
 
         points = past.history.points
         ended = Ended(
@@ -256,6 +256,8 @@ class Warmup:
             again = is_initial & ~(steady & resting) & (now.number + 1 < burn_in.MOST_WINDOWS)
             window = select(again, now.replace(number=window.number), window)
 
+        # Or XLA would compile these decisions again into each result that depends on them.
+        window, forgot = lax.optimization_barrier((window, forgot))
         forgot_at = jnp.where(forgot, elapsed, shared.forgot_at)
         kernel, fresh = select(window.phase == LAST, pooled.ending, pooled.going_on)
         past = past.replace(anchor=select(is_initial | forgot, latest, past.anchor))
@@ -275,16 +277,12 @@ class Warmup:
             forgot_at=forgot_at,
             changed_coordinates=False,
         )
-        result = cast_like((following, states, tuners, past), (shared, *given))
-        if not self.learns:
-            return result
-        # Learning is costly. So the stiffness must stand out of the noise that few rows leave, and
-        # must outlast the first window, in which the chains are still leaving their starts.
-        batches = (count * self.num_chains).astype(jnp.float32) / BATCH
-        stiff = (pooled.stiffness > STIFF * (1 + 3 / jnp.sqrt(batches))) & (3 * batches >= 1)
-        ripe = (elapsed >= shared.next_learning) & ((now.number > 1) | (window.phase == LAST))
-        due = (now.phase == GROWING) & stiff & ripe
-        return select(due, (shared.replace(learning_is_due=due), *given), result)
+        if self.learns:
+            due = self._shows_funnel(shared, window, pooled.stiffness)
+            following = following.replace(learning_is_due=due)
+        # The next window overwrites the history.
+        past = past.replace(history=given[2].history)
+        return cast_like((following, states, tuners, past), (shared, *given))
 
     def learn(
         self, shared: Shared, old: Bijection, states: Any, past: Past, work: Array, evaluate: Any
@@ -327,6 +325,16 @@ class Warmup:
         )
         past = past.replace(history=history, anchor=anchor)
         return shared, new, cast_like(moved, states), past, cost
+
+    def _shows_funnel(self, shared: Shared, following: Window, stiffness: Array) -> Array:
+        """Learning is costly. So the stiffness must stand out of the noise that few rows leave, and
+        must outlast the first window, in which the chains are still leaving their starts."""
+        now = shared.window
+        batches = (self._num_filled(now) * self.num_chains).astype(jnp.float32) / BATCH
+        stiff = (stiffness > STIFF * (1 + 3 / jnp.sqrt(batches))) & (3 * batches >= 1)
+        late = (now.number > 1) | (following.phase == LAST)
+        late &= now.end - now.origin >= shared.next_learning
+        return (now.phase == GROWING) & stiff & late
 
     def _num_filled(self, window: Window) -> Array:
         steps = jnp.minimum(window.end - window.start, self.num_rows)

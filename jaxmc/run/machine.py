@@ -68,4 +68,14 @@ def advance(
         state = when(window.phase == INITIAL, stages.burn_in, state)
     if warmup.learns:
         state = when(state.shared.learning_is_due, stages.learn, state)
-    return when((window.phase != DONE) & (state.step == window.end), stages.pool, state), draws
+
+    def pool(state: RunState) -> RunState:
+        """Unless the window shows a funnel. It is then pooled later, in any new coordinates."""
+        pooled = stages.pool(state)
+        if not warmup.learns:
+            return pooled
+        due = pooled.shared.learning_is_due
+        waiting = state._replace(shared=state.shared.replace(learning_is_due=due))
+        return when(due, lambda _: waiting, pooled)
+
+    return when((window.phase != DONE) & (state.step == window.end), pool, state), draws

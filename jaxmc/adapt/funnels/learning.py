@@ -96,7 +96,7 @@ def learn(
         # A term that leaves most of its scale's stiffness has met something other than a funnel,
         # and would bend the ridges that a metric can follow.
         misses = is_new & (remaining[study.index] > hyperparameters.STIFF + 3 * added)
-        merit = jnp.where(misses, -jnp.inf, merit)
+        merit = lax.optimization_barrier(jnp.where(misses, -jnp.inf, merit))  # compiled only once
         found = _Candidate(bijection, gain, merit, left, is_new)
         best = select(merit > best.merit, found, best)
 
