@@ -36,6 +36,7 @@ INLINE_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 """These keep XLA from handing products and sums to a library, which a native loop cannot call."""
+LIGHT_OPTIONS = {"xla_backend_optimization_level": 1}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 TESTED = {
     "0.10": Release(~Shortcut(0), _UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False}),

@@ -66,10 +66,11 @@ class OneDevice:
     ) -> tuple[PyTree, Callable[[], Compiled]]:
         """The shapes of a block function's output, and a function that finishes compiling it.
 
-        The first `num_shared` arguments are the same for all chains.
+        The first `num_shared` arguments are the same for all chains. A function that is given
+        nothing to `donate` runs only once, so it is optimised less.
         """
         program = Program(function, *args, on_cpu=self.on_cpu)
-        return program.output, program.lower(donate)
+        return program.output, program.lower(donate, hot=bool(donate))
 
     def prepare_pooled(self, function: Compiled, args: tuple[Any, ...]) -> Callable[[], Compiled]:
         """As `prepare`, for a function whose last argument and last result hold all the chains."""
