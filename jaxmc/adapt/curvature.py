@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._lbfgs import LBFGS, Iterate
+from jaxmc.adapt.stragglers import NEGLIGIBLE
 from jaxmc.core.chart import Chart, largest_scale, magnitude_of
 from jaxmc.core.control import iterate
 from jaxmc.core.devices import alike
@@ -21,8 +22,7 @@ from jaxmc.core.pytree import cast_like, select, zeros_like
 _STAGES = 7  # of 1, 2, 4, …, 64 trials of L-BFGS. As many again, and one more, may be blurred.
 _BLURRED_LENGTH = 16  # the trials of such a stage. The blur follows the scales from stage to stage.
 _PROBES_PER_ROUND = 3
-_LARGEST_BEND, _ATTEMPTS = 4.0, 6  # for each coordinate, where 1 is typical of a draw
-_EARLIER_MUST_WIN_BY = 3.0  # nats
+LARGEST_BEND, _ATTEMPTS = 4.0, 6  # for each coordinate, where 1 is typical of a draw
 
 
 class Probes(NamedTuple):
@@ -65,7 +65,7 @@ class _Scales(NamedTuple):
         # Beyond a narrow peak the gradient is gentle again, and only the fall shows the peak.
         fall = centre.logdensity + jnp.sum(centre.gradient * shift) - there.logdensity
         bend = jnp.fmax(bend, fall - eps * jnp.abs(centre.logdensity))
-        excess = jnp.where(there.is_finite, bend / (_LARGEST_BEND * shift.size), 16)
+        excess = jnp.where(there.is_finite, bend / (LARGEST_BEND * shift.size), 16)
         share = self.share * jnp.clip(0.7 * lax.rsqrt(excess), 0.05, 0.5)
         again = (excess > 1) & (self.attempts + 1 < _ATTEMPTS)
 
@@ -133,7 +133,7 @@ def at_mode(key: Array, chart: Chart, vector: Array, num_probes: int) -> Probes:
         no_gain = (index >= 4) & (search.point.logdensity - point.logdensity < 0.01)
         converged = ~blurred & ((search.converged & (index >= 1)) | no_gain)
         mass = search.point.logdensity + jnp.sum(jnp.log(found.scales)) + blurred * vector.size / 2
-        margin = _EARLIER_MUST_WIN_BY + blurred * math.sqrt(vector.size)
+        margin = NEGLIGIBLE + blurred * math.sqrt(vector.size)
         better = ~last & ((index == 0) | (mass > carry.best_mass - margin))
         return _Progress(
             stage=index + 1,

@@ -11,7 +11,6 @@ from jaxmc.core.pytree import Struct
 _DELAY = 10  # t₀
 # 1/γ. The customary 20 finds a step quickly, but swings so widely that its average is too small.
 _COARSE_GAIN, _FINE_GAIN = 20.0, 5.0
-_NOISE_BETWEEN_CHAINS = 0.3
 
 
 class DualAveraging(Struct):
@@ -57,6 +56,5 @@ class DualAveraging(Struct):
 
 
 def pool_step_size(chains: DualAveraging) -> Array:
-    """One step size for all chains: their geometric mean, or less if they truly disagree."""
-    excess_spread = jnp.maximum(jnp.std(chains.log_average) - _NOISE_BETWEEN_CHAINS, 0)
-    return jnp.exp(jnp.mean(chains.log_average) - excess_spread)
+    """One step size for all chains: their geometric mean."""
+    return jnp.exp(jnp.mean(chains.log_average))

@@ -15,7 +15,6 @@ from jax import Array
 from jaxmc.adapt import stragglers
 
 _FALSE_ALARM = 0.05  # of each of the two tests. It costs only one more window.
-_FURTHEST = 4.0  # after the arcsinh, which is 27 mean deviations before it
 
 
 def judge(history: Any, count: Array, early: Any, late: Any, dim: int) -> tuple[Array, Array]:
@@ -39,7 +38,7 @@ def _scores(span: Array) -> tuple[Array, Array]:
     the other, and the change in its mean. Both are in standard errors."""
     span = span - span.mean((0, 1))
     # A tail must count, but a few chains far out must not drown what the others show.
-    span = jnp.clip(jnp.arcsinh(span / abs(span).mean((0, 1))), -_FURTHEST, _FURTHEST)
+    span = jnp.arcsinh(span / abs(span).mean((0, 1)))
     early, late = jnp.concatenate([span, span**2, jnp.mean(span**2, -1, keepdims=True)], -1)
     memory = jnp.mean(_standardised(early) * _standardised(late), 0) * len(late) ** 0.5
     return memory, jnp.sum(late - early, 0) / jnp.sqrt(jnp.sum((late - early) ** 2, 0))
