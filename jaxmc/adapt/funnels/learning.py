@@ -91,20 +91,22 @@ def learn(
         # Chains that have not entered a neck cannot show its worth, so a term that gains anything
         # in the bulk gets some more on trust.
         trust = jnp.minimum(study.descent.excess, 4 * jnp.clip(added, 0, _WORTH))
-        bijection = bijection.replace(credit=bijection.credit + trust)
-        merit = gain + bijection.credit - bijection.rotated * basis_cost + ~is_new * _WORTH
-        # A term that leaves most of its scale's stiffness has met something other than a funnel,
-        # and would bend the ridges that a metric can follow.
-        misses = is_new & (remaining[study.index] > hyperparameters.STIFF + 3 * added)
-        merit = lax.optimization_barrier(jnp.where(misses, -jnp.inf, merit))  # compiled only once
-        found = _Candidate(bijection, gain, merit, left, is_new)
-        best = select(merit > best.merit, found, best)
+        merit = bijection.credit - bijection.rotated * basis_cost + ~is_new * _WORTH
+        trusted = bijection.replace(credit=bijection.credit + trust)
+        found = _Candidate(trusted, gain, merit + gain + trust, left, is_new)
 
-        # A term that does harm is taken out again.
-        helps, before = merit > so_far.merit, so_far.bijection
-        without = study.bijection.replace(precisions=before.precisions, shifts=before.shifts)
-        so_far = select(helps, found, so_far._replace(left=jnp.fmin(left, so_far.left)))
-        more = study._replace(bijection=select(helps, bijection, without))
+        # A term that does harm is taken out again, though a basis may serve without it. One that
+        # leaves most of its scale's stiffness has met no funnel, and would only bend the ridges
+        # that a metric can follow.
+        frees = (added > 0) & (remaining[study.index] < hyperparameters.STIFF + 3 * added)
+        before = so_far.bijection
+        bare = bijection.replace(precisions=before.precisions, shifts=before.shifts)
+        least = jnp.fmin(left, so_far.left)
+        without = _Candidate(bare, so_far.gain, merit + so_far.gain, least, is_new)
+        # Without the barriers, XLA compiles each choice again for every array that it selects.
+        so_far = select(lax.optimization_barrier(frees | ~is_new), found, without)
+        best = select(lax.optimization_barrier(so_far.merit > best.merit), so_far, best)
+        more = study._replace(bijection=so_far.bijection)
         more = more.on_scale_after(study.index, _DESCEND, study.rates != 0)
 
         stiff = may_rotate & (so_far.left > basis_cost + 2 * _WORTH)
