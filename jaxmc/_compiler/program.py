@@ -53,7 +53,8 @@ class Program:
         if self._loop is None or (native := self._loop.by_itself()) is None:
             return lower(self._function).compile
         lowered, options, x64 = lower(native[0]), native[1], jax.config.jax_enable_x64
-        if not hot and versions.uses(Shortcut.QUICK_COMPILATION):
+        optimises = not jax.config.read("jax_disable_most_optimizations")
+        if optimises and not hot and versions.uses(Shortcut.QUICK_COMPILATION):
             options = options | versions.LIGHT_OPTIONS
 
         def finish() -> Compiled:

@@ -60,9 +60,12 @@ def test_the_log_scale_is_right_on_ten_seeds(name):
     target = {"funnel": FUNNEL, "centred": CENTRED, "non-centred": NON_CENTRED}[name]
     truth = [0, 9] if name == "funnel" else moments(schools_marginal)
     results = [run(target, seed) for seed in range(10)]
-    for result in results:
-        assert_mean(result, powers, truth)
-        assert result.warnings == ()
+    assert all(result.warnings == () for result in results)
+    estimates = [result.estimate(powers) for result in results]
+    errors, stderrs = np.array([(x.value - truth, x.stderr) for x in estimates]).swapaxes(0, 1)
+    assert np.all(abs(errors.sum(0)) < 4 * np.linalg.norm(stderrs, axis=0))
+    # The square is so skewed that about one run in 200 misses it by four standard errors.
+    assert np.sum(abs(errors) > 4 * stderrs) <= 1
     # The non-centred form has a slight funnel too, which now and then seems worth a map.
     num_mapped = sum(bool(result.warmup.funnels) for result in results)
     assert num_mapped <= 2 if name == "non-centred" else num_mapped == 10
