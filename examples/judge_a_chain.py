@@ -36,9 +36,9 @@ for step_size, row in zip([0.1, 1.5], axes, strict=True):
     print(f"Steps of {step_size}, of which {result.info.accepted.mean():.0%} were accepted")
     print(f"  P(x > 0) = {right.value:.3f} ± {right.stderr:.3f} (exactly 0.5)")
     print(f"  autocorrelation time {time.value:.0f} ± {time.stderr:.0f} steps")
-    doubts = [str(item.message) for item in caught] + [*diagnostics.check_mixing(result).warnings]
-    for doubt in doubts or ["No check found fault."]:
-        print(f"  {doubt}")
+    findings = [str(item.message) for item in caught] + [*diagnostics.check_mixing(result).warnings]
+    for finding in findings or ["No check found fault."]:
+        print(f"  {finding}")
 
     for draw, ax in zip(
         [plot.trace, plot.rank, plot.autocorrelation, plot.running], row, strict=True

@@ -41,7 +41,7 @@ from jaxmc.mcmc.mechanics.bijection import Bijection
 from jaxmc.mcmc.mechanics.point import Point
 
 # The pooled rows of a window. Gradients pin a direction down in a few, and draws alone in dozens.
-_ROWS_WITH_GRADIENTS, _ROWS_WITHOUT = 384, 2048
+_ROWS_WITH_GRADIENTS, _ROWS_WITHOUT, _ROWS_AT_CAPPED_RANK = 384, 2048, 256
 _FEWEST_ROWS = 4  # of each chain, which is centred on its own mean
 _PRECISE = 0.2  # the noise in the log of a metric's scale
 
@@ -155,9 +155,8 @@ class Warmup:
     @property
     def num_rows(self) -> int:
         """The length of each chain's history."""
-        rank = metric_fit.largest_rank(self.dim, self.has_gradient)
-        pooled = max(_ROWS_WITH_GRADIENTS, 4 * rank) if self.has_gradient else _ROWS_WITHOUT
-        pooled = pooled if rank else _ROWS_WITH_GRADIENTS  # a diagonal needs no more
+        pooled = max(_ROWS_WITH_GRADIENTS, 4 * self.dim) if self.has_gradient else _ROWS_WITHOUT
+        pooled = _ROWS_AT_CAPPED_RANK if self.dim > metric_fit.LARGEST_FULL_RANK else pooled
         return max(_FEWEST_ROWS, -(-pooled // self.num_chains))
 
     @property
