@@ -142,3 +142,20 @@ def test_a_kernel_keeps_its_coordinates_for_new_chains_and_inside_a_combinator()
         assert_mean(result, powers, [0, 9])
     with pytest.raises(ValueError, match="has dimension 10"):
         jaxmc.sample(KEY, lambda x: -x @ x, np.zeros(3), tuned)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
+def test_a_curved_ridge_gets_no_map(x64):
+    """A non-centred Gaussian process with much data is stiff, but a map would only bend it more."""
+    places = np.linspace(-10, 10, 11)
+    counts = np.round(np.exp(3 + 1.5 * np.sin(places / 2.5)))
+
+    def logdensity(v):
+        covariance = jnp.exp(2 * v[1] - (places[:, None] - places) ** 2 / (2 * jnp.exp(2 * v[0])))
+        f = jnp.linalg.cholesky(covariance + 1e-10 * np.eye(11)) @ v[2:]
+        prior = 25 * v[0] - 4 * jnp.exp(v[0]) + v[1] - jnp.exp(2 * v[1]) / 8 - v[2:] @ v[2:] / 2
+        return prior + jnp.sum(counts * f - jnp.exp(f))
+
+    for key in jax.random.split(jax.random.key(0), 6):
+        result = jaxmc.sample(key, logdensity, np.zeros(13), num_draws=10)
+        assert result.warmup.funnels == ()
