@@ -278,7 +278,8 @@ class Warmup:
             changed_coordinates=False,
         )
         if self.learns:
-            due = self._shows_funnel(shared, window, pooled.stiffness)
+            due = self._shows_funnel(now, window, count, pooled.stiffness)
+            due &= elapsed >= shared.next_learning
             following = following.replace(learning_is_due=due)
         # The next window overwrites the history.
         past = past.replace(history=given[2].history)
@@ -326,14 +327,14 @@ class Warmup:
         past = past.replace(history=history, anchor=anchor)
         return shared, new, cast_like(moved, states), past, cost
 
-    def _shows_funnel(self, shared: Shared, following: Window, stiffness: Array) -> Array:
+    def _shows_funnel(
+        self, now: Window, following: Window, count: Array, stiffness: Array
+    ) -> Array:
         """Learning is costly. So the stiffness must stand out of the noise that few rows leave, and
         must outlast the first window, in which the chains are still leaving their starts."""
-        now = shared.window
-        batches = (self._num_filled(now) * self.num_chains).astype(jnp.float32) / BATCH
+        batches = (count * self.num_chains).astype(jnp.float32) / BATCH
         stiff = (stiffness > STIFF * (1 + 3 / jnp.sqrt(batches))) & (3 * batches >= 1)
         late = (now.number > 1) | (following.phase == LAST)
-        late &= now.end - now.origin >= shared.next_learning
         return (now.phase == GROWING) & stiff & late
 
     def _num_filled(self, window: Window) -> Array:

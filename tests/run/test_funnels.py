@@ -64,8 +64,9 @@ def test_the_log_scale_is_right_on_ten_seeds(name):
     estimates = [result.estimate(powers) for result in results]
     errors, stderrs = np.array([(x.value - truth, x.stderr) for x in estimates]).swapaxes(0, 1)
     assert np.all(abs(errors.sum(0)) < 4 * np.linalg.norm(stderrs, axis=0))
-    # The square is so skewed that about one run in 200 misses it by four standard errors.
     assert np.sum(abs(errors) > 4 * stderrs) <= 1
+    # With no map, the square is so skewed that about one run in 200 misses it by that much.
+    assert name == "non-centred" or np.all(abs(errors) < 4.5 * stderrs)
     # The non-centred form has a slight funnel too, which now and then seems worth a map.
     num_mapped = sum(bool(result.warmup.funnels) for result in results)
     assert num_mapped <= 2 if name == "non-centred" else num_mapped == 10
