@@ -15,6 +15,7 @@ from jaxmc.adapt.metric_fit import centred
 
 NEGLIGIBLE = 7  # nats: a thousandth of the mass
 FEW = 0.05  # of the chains. More are no stragglers, but a mode or a long tail.
+DOZENS = 24  # of chains, whose median then shows where the bulk is
 _FAR = 8  # mean or median deviations, which is more than five standard ones
 _MARGIN_PER_DIMENSION = 5  # nats: correlations may hide a factor of 150 in each width
 _PATIENCE = 10  # windows in which to catch up
@@ -49,6 +50,11 @@ def weigh(history: Any, count: Array, drawn: Array) -> tuple[Array, Array]:
     bound = jnp.where(drawn, dim + error + error[mass.argmax()], jnp.inf)  # a nat of noise in each
     margin = NEGLIGIBLE + jnp.fmin(bound, _MARGIN_PER_DIMENSION * dim)
     return mass, known & (mass < mass.max() - margin)
+
+
+def is_far_behind(mass: Array, dim: int) -> Array:
+    """Whether a chain has far less mass than most. All would wait for it at each window's end."""
+    return mass < jnp.sort(mass)[len(mass) // 2] - NEGLIGIBLE - dim
 
 
 def find_donors(lagging: Array, unfit: Array) -> Array:

@@ -349,7 +349,10 @@ class Warmup:
         probed, spared = (now.phase == INITIAL) & (not many), now.phase == LAST
         mass, unfit = stragglers.weigh(past.history, count, ~probed)
         still = abs(stragglers.rise(past.history.logdensity, count, self.dim)) < 1
-        lagging = left_mode = unfit & jnp.where(probed, past.converged, still)
+        at_rest = jnp.where(probed, past.converged, still)
+        lagging = left_mode = unfit & at_rest
+        if not many and self.num_chains >= stragglers.DOZENS:
+            lagging |= ~at_rest & stragglers.is_far_behind(mass, self.dim)
         if many:
             lagging, unfit, left_mode = stragglers.among_many(
                 past.history, count, mass, lagging, past.anchor.points.vector, resting

@@ -159,7 +159,8 @@ class Bijection(Struct):
     def terms(self, vector: Array) -> tuple[Array, Array]:
         """(φₖ, √φₖ) for each k, and (1, locations). The vector may be x or z."""
         values, count = matmul(self.hyperparameters, vector) - self.centres, self.num_scales
-        logs = matmul(self.exponents, values[:count])
+        # A GPU fuses short sums with their neighbours, but launches each product by itself.
+        logs = jnp.sum(self.exponents * values[:count], 1)
         logs = jnp.clip(logs, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
         powers = jnp.exp(logs[:, None] * np.array([1, 0.5], vector.dtype))
         return powers, jnp.concatenate([np.ones(1, vector.dtype), values[count:]])
@@ -167,7 +168,7 @@ class Bijection(Struct):
     def conditional(self, vector: Array) -> tuple[Array, Array]:
         """The mean b/q and the precision q of each mode, given a vector's hyperparameters."""
         powers, locations = self.terms(vector)
-        q = matmul(powers[:, 0], self.precisions)
+        q = jnp.sum(powers[:, :1] * self.precisions, 0)
         b = matmul((powers[..., None] * locations).ravel(), self.shifts.reshape(-1, len(vector)))
         return b / q, q
 
