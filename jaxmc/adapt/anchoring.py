@@ -27,7 +27,7 @@ from jaxmc.core.pytree import PyTree, Struct, num_bytes, zeros_like
 from jaxmc.mcmc.mechanics.metrics import Metric
 
 _SAMPLE_ROWS, _ROWS_PER_DIMENSION, _BLOCK_ROWS, _MOST_BYTES = 2**13, 32, 2**11, 2**27
-_ATTEMPTS = 3  # at a sample of rows, and at the mode of each
+_MOST_SAMPLES, _MOST_SEARCHES = 3, 2  # of rows, and for the mode of each
 _MOST_TRIALS, _MOST_PASSES = 200, 50  # of L-BFGS, on the sample and on all rows
 _DIRECTIONS = 4
 _NEAR = 0.05  # nats, for each coordinate
@@ -67,7 +67,7 @@ def _search(target: Minibatch, position: PyTree) -> tuple[PyTree, Metric, Table]
         return found(carry[0], carry[4], _table(carry[4] / carry[0]))
 
     def unfinished(carry: Any) -> Any:
-        return (carry[0] < _ATTEMPTS) & carry[5]
+        return (carry[0] < _MOST_SAMPLES) & carry[5]
 
     last = found(np.int32(0), 0, None)
     while is_concrete(last) and unfinished(last):  # a traced loop would compile at each call
@@ -109,7 +109,7 @@ def _find_mode(target: Minibatch, position: PyTree, table: Table | None) -> tupl
         return count + 1, vector, metric, found.converged
 
     first = jnp.int32(0), vector, metric_fit.identity(vector, True), jnp.bool_(False)
-    _, vector, metric, _ = iterate(lambda c: (c[0] < _ATTEMPTS) & ~c[3], refine, first)
+    _, vector, metric, _ = iterate(lambda c: (c[0] < _MOST_SEARCHES) & ~c[3], refine, first)
     # The optimiser's first step is one unit long, and the sample's mode is about so far off.
     frame = Frame(_AllRows(target, sample, vector), vector, metric)
     vector = ascend(frame, math.sqrt(len(vector) * total / size), _MOST_PASSES)

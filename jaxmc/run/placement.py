@@ -23,6 +23,7 @@ from jaxmc.run.sampler import some_state
 from jaxmc.run.task import kept
 
 Compiled = Callable[..., Any]
+Args = tuple[Any, ...]
 _WORTH_OPTIMISING = 2**16
 
 
@@ -62,15 +63,15 @@ class OneDevice:
         return value
 
     def prepare(
-        self, function: Compiled, args: tuple[Any, ...], num_shared: int, donate: tuple[int, ...]
+        self, function: Compiled, args: Args, num_shared: int, donate: Args = (), hot: bool = True
     ) -> tuple[PyTree, Callable[[], Compiled]]:
         """The shapes of a block function's output, and a function that finishes compiling it.
 
-        The first `num_shared` arguments are the same for all chains. A function that is given
-        nothing to `donate` runs only once, so it is optimised less.
+        The first `num_shared` arguments are the same for all chains. A function that is not `hot`
+        runs only once, so it is optimised less.
         """
         program = Program(function, *args, on_cpu=self.on_cpu)
-        return program.output, program.lower(donate, hot=bool(donate))
+        return program.output, program.lower(donate, hot)
 
     def prepare_pooled(self, function: Compiled, args: tuple[Any, ...]) -> Callable[[], Compiled]:
         """As `prepare`, for a function whose last argument and last result hold all the chains."""
@@ -151,7 +152,7 @@ class ManyDevices(OneDevice):
         )
 
     def prepare(
-        self, function: Compiled, args: tuple[Any, ...], num_shared: int, donate: tuple[int, ...]
+        self, function: Compiled, args: Args, num_shared: int, donate: Args = (), hot: bool = True
     ) -> tuple[PyTree, Callable[[], Compiled]]:
         if self._spreads:
             spec = self._by_chain.spec

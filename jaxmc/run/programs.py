@@ -59,7 +59,7 @@ class Programs:
         # Each compiles on a thread while the next is traced.
         indices, zero = jax.ShapeDtypeStruct((place.block_size,), np.int32), np.int32(0)
         (shared, self._block, self._draws, _), finish = place.prepare(
-            init, (inputs, zero, zero, indices), 3, ()
+            init, (inputs, zero, zero, indices), 3, hot=False
         )
         self.init, self._place, self._shared = threads().submit(finish), place, example(shared)
         self._moves: dict[Any, Future] = {}

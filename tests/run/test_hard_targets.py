@@ -32,6 +32,24 @@ def test_chains_in_a_negligible_mode_are_restarted_and_reported():
     assert_mean(result, None, 10.0)
 
 
+def test_dozens_of_chains_do_not_wait_for_a_few_that_lag():
+    """From small starts, some searches for a mode end in the neck of the effects' scale."""
+    random = np.random.default_rng(0)
+    weights = random.normal(random.normal(240, 14, 30), 6, (5, 30)).astype(np.float32)
+
+    def logdensity(v):
+        mean, (within, between), effects = v[0], jnp.exp(v[1:3]), v[3:]
+        prior = norm.logpdf(effects, mean, between).sum() + norm.logpdf(mean, 0, 100) + v[1:3].sum()
+        return prior + norm.logpdf(weights, effects, within).sum()
+
+    for seed in range(3):
+        starts = np.random.default_rng(seed).uniform(-2, 2, (32, 33))
+        options = {"num_chains": 32, "per_chain": True, "num_draws": 200}
+        result = jaxmc.sample(KEY, logdensity, starts, **options)
+        assert result.warmup.num_gradients < 32 * 900  # waiting takes from 1,000 to 2,400
+        assert abs(result.draws[..., 0].mean() - weights.mean()) < 0.5
+
+
 @pytest.mark.parametrize("width", [3e-3, 1e-5])
 def test_a_tall_mode_with_little_mass_takes_no_chain_from_a_wide_one(width):
     def logdensity(x, width):
