@@ -3,7 +3,7 @@
 The other packages import these names and `noise`, and nothing else from here.
 """
 
-from jaxmc._compiler.callbacks import call_python
+from jaxmc._compiler.callbacks import call_python, spare_cpu
 from jaxmc._compiler.comparison import Fingerprint, contents, fingerprint, trace_settings
 from jaxmc._compiler.dataflow import dependence
 from jaxmc._compiler.narrowing import call_with_own_constants

@@ -37,6 +37,21 @@ def call_python(function: Callable[..., Any], types: Sequence[Any], *arrays: Any
     return [lax.bitcast_convert_type(x, like.dtype) for x, like in pairs]
 
 
+def spare_cpu() -> Any:
+    """A device on which a callback may run JAX programs, or `None` if there is none.
+
+    On the caller's own CPU they could wait for ever, for the very threads that run the callback.
+    """
+    return _second_client().local_devices()[0] if versions.uses(Shortcut.SPARE_CPU) else None
+
+
+@functools.cache
+def _second_client() -> Any:
+    from jaxlib.xla_client import make_cpu_client
+
+    return make_cpu_client(asynchronous=False, num_devices=1)
+
+
 def _is_wide(dtype: Any) -> bool:
     return dtype in (np.float64, np.int64, np.uint64, np.complex128)
 

@@ -82,8 +82,8 @@ class TracedLoop:
         call = call if native is None else jax.custom_batching.sequential_vmap(call)
         return self._shaped(call(list(self.plain.consts), jax.tree.leaves(args)))
 
-    def call_unbatched(self, *args: Any) -> Any:
-        @jax.custom_batching.sequential_vmap  # which would refuse a constant that is mapped
+    def call_unbatched(self, rule: Callable[..., Any], *args: Any) -> Any:
+        @rule  # which would refuse a constant that is mapped
         def call(constants: list[Any], leaves: list[Any]) -> Any:
             return jaxpr_as_fun(ClosedJaxpr(self.plain.jaxpr, constants))(*leaves)
 

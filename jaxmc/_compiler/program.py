@@ -102,11 +102,14 @@ def may_unbatch() -> bool:
     return versions.is_tested()
 
 
-def call_unbatched(function: Compiled, *args: Any) -> Any:
-    """Call a function that `vmap` then maps by a loop. The result cannot be differentiated."""
+def call_unbatched(rule: Compiled, function: Compiled, *args: Any) -> Any:
+    """Call a function under a decorator like `sequential_vmap`, whatever it closes over.
+
+    The result cannot be differentiated.
+    """
     from jaxmc._compiler.fusion import TracedLoop
 
-    return TracedLoop(function, args).call_unbatched(*args)
+    return TracedLoop(function, args).call_unbatched(rule, *args)
 
 
 def call_batch_of_keys(function: Compiled, keys: jax.Array) -> Any:

@@ -24,6 +24,7 @@ class Shortcut(enum.Flag):
     UNROLLED_RANDOM = enum.auto()
     QUICK_COMPILATION = enum.auto()
     DIRECT_CALLBACK = enum.auto()
+    SPARE_CPU = enum.auto()  # a second CPU client, on which threads run the members of a batch
 
 
 class Release(NamedTuple):

@@ -22,6 +22,12 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
     return lax.cond(condition, lambda x: cast_like(change(x), x), lambda x: x, value)
 
 
+def seldom(condition: Any, change: Callable[[T], T], value: T) -> T:
+    """As `when`, for a costly change, which `vmap` would otherwise compute whether due or not."""
+    due = anywhere(condition) if isinstance(condition, jax.Array) else condition
+    return when(due, lambda x: when(condition, change, x), value)
+
+
 def iterate(goes_on: Callable[[T], Any], step: Callable[[T], T], value: T) -> T:
     """`lax.while_loop`, for a step that may promote some types."""
     value = cast_like(value, value)  # which makes weak types strong

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jaxmc.adapt.schedule import DONE, INITIAL
 from jaxmc.adapt.warmup import Initialiser, Shared, Warmup
-from jaxmc.core.control import when
+from jaxmc.core.control import seldom, when
 from jaxmc.core.pytree import PyTree
 from jaxmc.run.job import Lengths
 from jaxmc.run.task import Clock
@@ -65,9 +65,9 @@ def advance(
         return state, draws
     window = state.shared.window
     if warmup.initialiser is Initialiser.BURN_IN:
-        state = when(window.phase == INITIAL, stages.burn_in, state)
+        state = seldom(window.phase == INITIAL, stages.burn_in, state)
     if warmup.learns:
-        state = when(state.shared.learning_is_due, stages.learn, state)
+        state = seldom(state.shared.learning_is_due, stages.learn, state)
 
     def pool(state: RunState) -> RunState:
         """Unless the window shows a funnel. It is then pooled later, in any new coordinates."""

@@ -18,12 +18,13 @@ from jaxmc.core.closures import closure_converted
 from jaxmc.core.control import iterate
 from jaxmc.core.guard import forbid_derivative
 from jaxmc.core.kernel import find_field
-from jaxmc.core.pytree import PyTree
+from jaxmc.core.pytree import PyTree, select
 from jaxmc.core.status import Status
 from jaxmc.mcmc.mechanics.bijection import Bijection
 from jaxmc.run.forms import call_in_cheapest_form
 from jaxmc.run.job import Inputs, Job, Lengths, Options, check_length
 from jaxmc.run.machine import RunState, advance
+from jaxmc.run.members import shared_among_cores
 from jaxmc.run.outcome import Outcome, assemble, check_size
 from jaxmc.run.result import Result
 from jaxmc.run.sampler import Sampler
@@ -53,18 +54,15 @@ def run_traced(job: Job) -> Result:
 def _run(options: Options, lengths: Lengths, inputs: Inputs, step: Array) -> Outcome:
     sampler = Sampler(options, inputs, options.num_chains, devices.on_cpu())
     check_size(sampler, lengths.num_draws)
-    stages, smooth = _Stages(sampler, inputs, lengths), inputs.kernel.differentiable
-    if sampler.warmup and stages.is_sequential and not smooth and may_unbatch():
-        # One loop takes the draws too, so that the program holds the kernel once. Under `vmap`
-        # that loop would copy all the draws at every step, so the members go one after another.
-        state, draws, sound = call_unbatched(functools.partial(stages.loop, True), inputs, step)
-    else:
-        if sampler.warmup:
-            loop = closure_converted(functools.partial(stages.loop, False), inputs, step)
-            state, _, sound = lax.stop_gradient(loop)(lax.stop_gradient(inputs), step)
-        else:
-            state, sound = stages.init(step)
+    stages = _Stages(sampler, inputs, lengths)
+    if inputs.kernel.differentiable and sampler.warmup:
+        loop = closure_converted(functools.partial(stages.by_member, stages.warm_up), inputs, step)
+        state, sound = lax.stop_gradient(loop)(lax.stop_gradient(inputs), step)
         state, draws = stages.draw(state)
+    elif inputs.kernel.differentiable:
+        state, draws, sound = stages.run(inputs, step)
+    else:
+        state, draws, sound = stages.by_member(stages.run, inputs, step)
 
     kernel = state.shared.kernel
     positive = [jnp.all((h > 0) & (h < jnp.inf)) for h in find_field(kernel, "step_size")]
@@ -87,18 +85,38 @@ class _Stages:
     def is_sequential(self) -> bool:
         return self.sampler.on_cpu and not self.sampler.vectorized
 
-    def loop(self, to_the_end: bool, inputs: Inputs, step: Array) -> tuple[RunState, PyTree, Array]:
-        """Advance through warm-up, or to the end. The flag says whether the starts were sound."""
-        stages = dataclasses.replace(self, inputs=inputs)
+    def by_member(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Call it so that, on a CPU, `vmap` shares its members out among the cores."""
+        if self.sampler.on_cpu and may_unbatch() and (self.is_sequential or self.sampler.warmup):
+            return call_unbatched(shared_among_cores, function, *args)
+        return function(*args)
+
+    def run(self, inputs: Inputs, step: Array) -> tuple[RunState, PyTree, Array]:
+        """The last state, the draws, and whether the starts were sound."""
+        stages, warmup = dataclasses.replace(self, inputs=inputs), self.sampler.warmup
+        if not (warmup and self.is_sequential and may_unbatch()):
+            state, sound = self.warm_up(inputs, step)
+            return *stages.draw(state), sound
+        # One loop takes the draws too, so that the program holds the kernel once. It must not be
+        # vectorised, or it would copy all the draws at every window.
         state, sound = stages.init(step)
+        first = state, self.sampler.blank_draws(self.lengths.num_draws)
+        state, draws = iterate(
+            lambda x: ~x[0].is_finished(self.lengths), lambda x: advance(stages, warmup, *x), first
+        )
+        return state, draws, sound
 
-        def goes_on(carry: tuple[RunState, PyTree]) -> Array:
-            if to_the_end:
-                return ~carry[0].is_finished(self.lengths)
-            return carry[0].shared.window.phase != DONE
-
-        first = state, self.sampler.blank_draws(self.lengths.num_draws) if to_the_end else None
-        return *iterate(goes_on, lambda x: advance(stages, self.sampler.warmup, *x), first), sound
+    def warm_up(self, inputs: Inputs, step: Array) -> tuple[RunState, Array]:
+        """The state after any warm-up, and whether the starts were sound."""
+        stages, warmup = dataclasses.replace(self, inputs=inputs), self.sampler.warmup
+        state, sound = stages.init(step)
+        if warmup:
+            state = iterate(
+                lambda x: x.shared.window.phase != DONE,
+                lambda x: advance(stages, warmup, x, None)[0],
+                state,
+            )
+        return state, sound
 
     def draw(self, state: RunState) -> tuple[RunState, PyTree]:
         """All the steps after warm-up, in a loop of known length. Derivatives may pass through."""
@@ -127,7 +145,10 @@ class _Stages:
         if sampler.warmup and sampler.warmup.learns:
             bijection = Bijection.identity(sampler.warmup.dim, sampler.state.vector.dtype)
         shared = shared or Shared(inputs.kernel, Window.at(DONE, step))
-        return RunState(step, shared, bijection, block), jnp.all(inspection.sound)
+        sound, window = jnp.all(inspection.sound), shared.window
+        if sampler.warmup:  # which would never settle, and so hold up a whole batch
+            shared = shared.replace(window=window.replace(phase=select(sound, window.phase, DONE)))
+        return RunState(step, shared, bijection, block), sound
 
     def move(self, state: RunState, draws: PyTree) -> tuple[RunState, PyTree]:
         def move(inputs: Inputs, clock: Clock, block: Any, draws: PyTree) -> Any:
@@ -135,6 +156,8 @@ class _Stages:
             return self.sampler.move(inputs, clock, block, draws)
 
         clock = state.clock(self.lengths)
+        if draws is None:  # under `vmap`, a member whose warm-up is over idles
+            clock = clock._replace(count=clock.count * clock.tuning)
         block, draws = self._call(
             move, self._inputs(state), clock, state.blocks, draws, tuning=True
         )

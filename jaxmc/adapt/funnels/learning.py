@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxmc.adapt.funnels import basis, hyperparameters, necks
 from jaxmc.adapt.funnels.draws import BATCH, Draws, finite, spread_of
 from jaxmc.adapt.metric_fit import LARGEST_FULL_RANK
-from jaxmc.core.control import iterate, when
+from jaxmc.core.control import iterate, seldom
 from jaxmc.core.products import matmul
 from jaxmc.core.pytree import cast_like, select, zeros_like
 from jaxmc.mcmc.mechanics.bijection import Bijection
@@ -187,7 +187,7 @@ def _experiment(study: _Study, draws: Draws, evaluate: Evaluate) -> _Study:
 
     def store(found: Any) -> _Study:
         on = study._replace(gradients=study.gradients.at[k].set(found[1]), index=k + 1)
-        return when(on.index == len(on.gradients), rotate, on)
+        return seldom(on.index == len(on.gradients), rotate, on)
 
     experiments = [
         (lambda: hyperparameters.points_to_find_scales(draws), find),
