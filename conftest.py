@@ -45,7 +45,7 @@ SLOW = {
         "diff": "blind_spots chains heavy_tails meetings transport",
         "interop": "checking fitting modules pymc",
         "run": "accelerator batching devices floats funnels hard_targets machine many_chains "
-        "minibatch retune",
+        "members minibatch retune",
         "smc": "nested",
         "storage": "checkpoint",
         "tests": "consumers lowering",

@@ -45,6 +45,7 @@ nav:
       - kernels.md
       - composing.md
       - ensembles.md
+      - transformations.md
       - devices.md
       - long-runs.md
       - storage.md

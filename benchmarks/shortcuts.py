@@ -103,6 +103,13 @@ def callback():
     return lambda: jaxmc.sample(KEY, logdensity, np.zeros(5), num_draws=300, **options).draws
 
 
+def batch():
+    (dim, logdensity), keys = regression(200), jax.random.split(KEY, 32)
+    fresh = functools.partial(logdensity)
+    fit = jax.jit(jax.vmap(lambda key: jaxmc.sample(key, fresh, np.zeros(dim)).draws))
+    return lambda: fit(keys)
+
+
 def compilation():
     def fit(draws):
         first = metric_fit.identity(draws[0, 0], True)
@@ -143,6 +150,7 @@ JOBS = {
     "simulation, 6 numbers": (simulation(5, 2_000_000), Shortcut.UNROLLED_RANDOM),
     "simulation, 1,001 numbers": (simulation(1000, 20_000), Shortcut.UNROLLED_RANDOM),
     "32 walkers in NumPy": (callback, Shortcut.DIRECT_CALLBACK),
+    "a batch of 32 runs": (batch, Shortcut.SPARE_CPU),
     "compiling a metric's fit": (compilation, Shortcut.QUICK_COMPILATION),
     "a first call": (first_call, Shortcut.FUSION),
 }

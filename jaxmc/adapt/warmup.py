@@ -42,6 +42,7 @@ from jaxmc.mcmc.mechanics.point import Point
 
 # The pooled rows of a window. Gradients pin a direction down in a few, and draws alone in dozens.
 _ROWS_WITH_GRADIENTS, _ROWS_WITHOUT, _ROWS_AT_CAPPED_RANK = 384, 2048, 256
+_MOST_ENTRIES = 2**22  # of those rows, as long as a quarter are left. A fit makes many copies.
 _FEWEST_ROWS = 4  # of each chain, which is centred on its own mean
 _PRECISE = 0.2  # the noise in the log of a metric's scale
 
@@ -156,7 +157,9 @@ class Warmup:
     def num_rows(self) -> int:
         """The length of each chain's history."""
         pooled = max(_ROWS_WITH_GRADIENTS, 4 * self.dim) if self.has_gradient else _ROWS_WITHOUT
-        pooled = _ROWS_AT_CAPPED_RANK if self.dim > metric_fit.LARGEST_FULL_RANK else pooled
+        if self.dim > metric_fit.LARGEST_FULL_RANK:
+            most = _ROWS_AT_CAPPED_RANK
+            pooled = min(most, max(_MOST_ENTRIES // self.dim, most // 4))
         return max(_FEWEST_ROWS, -(-pooled // self.num_chains))
 
     @property
@@ -219,6 +222,7 @@ class Warmup:
         """At a window's end: restart stragglers, retune the kernel, and plan the next window.
 
         If the window shows a funnel this sets `learning_is_due`, and the rest is to be discarded.
+        The `Past` comes back with no history, since the next window can overwrite the old one.
         """
         given, now = (states, tuners, past), shared.window
         many = self.initialiser is Initialiser.BURN_IN
@@ -281,9 +285,8 @@ class Warmup:
             due = self._shows_funnel(now, window, count, pooled.stiffness)
             due &= elapsed >= shared.next_learning
             following = following.replace(learning_is_due=due)
-        # The next window overwrites the history.
-        past = past.replace(history=given[2].history)
-        return cast_like((following, states, tuners, past), (shared, *given))
+        pasts = [x.replace(history=None) for x in (past, given[2])]
+        return cast_like((following, states, tuners, pasts[0]), (shared, *given[:2], pasts[1]))
 
     def learn(
         self, shared: Shared, old: Bijection, states: Any, past: Past, work: Array, evaluate: Any

@@ -11,6 +11,7 @@ the unconstrained coordinates, and an `exact.Distribution` of positions in yours
   target than those of `sample`, and may repeat.
 - `location` and `metric`: the centre as a position, and the unconstrained covariance as an
   `mcmc.Metric`. For a mixture they are those of the heaviest part.
+- `batch_shape` and `fit[i]`, for fits that come out of `vmap`.
 """
 
 from jaxmc.approx.elbo import variational

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._compiler import is_concrete, is_tracing
+from jaxmc._compiler import is_concrete, is_tracing, noise
 from jaxmc.approx.normal import Mixture
 from jaxmc.approx.problem import Problem
 from jaxmc.approx.weighing import weigh
+from jaxmc.core.batch import Batchable
 from jaxmc.core.chart import Chart
+from jaxmc.core.checks import as_key
 from jaxmc.core.errors import warn
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.frozen import Density
@@ -52,7 +54,7 @@ _MOVED_EDGE = (
 
 
 @with_named_status
-class Fit(Distribution):
+class Fit(Batchable, Distribution):
     """See `jaxmc.approx` for its members."""
 
     chart: Chart
@@ -66,16 +68,28 @@ class Fit(Distribution):
 
     @property
     def location(self) -> PyTree:
+        if self.batch_shape:
+            return jax.vmap(lambda member: member.location)(self)
         return self.chart.to_position(self.mixture.heaviest.mean)
 
     @property
     def metric(self) -> Any:
+        if self.batch_shape:
+            return jax.vmap(lambda member: member.metric)(self)
         return self.mixture.heaviest.metric
 
+    def sample(self, key: Array, shape: Any = ()) -> PyTree:
+        if self.batch_shape:
+            keys = noise.fold_in(as_key(key), jnp.arange(self.batch_shape[0]))
+            return jax.vmap(lambda member, key: member.sample(key, shape))(self, keys)
+        return super().sample(key, shape)
+
     def _draw(self, key: Array) -> PyTree:
+        self._require_one("This method")
         return self.chart.to_position(self.mixture.draw(key))
 
     def _logdensity(self, x: PyTree) -> Array:
+        self._require_one("log_prob")
         vector = self.chart.to_vector(x)
         _, log_jacobian = self.chart.target._constrain(self.chart.unravel(vector))
         outside = self.chart.target.replace(logdensity=_flat, args=())(x) < 0
@@ -87,7 +101,7 @@ class Fit(Distribution):
 
     def __repr__(self) -> str:
         if not (is_concrete(self) and getattr(self.pareto_k, "shape", None) == ()):
-            return "Fit(...)"
+            return f"Fit(batch_shape={self.batch_shape})" if self.batch_shape else "Fit(...)"
         evidence = f"{self.log_evidence.value:.3f} ± {self.log_evidence.stderr:.3f}"
         return f"Fit(log_evidence={evidence}, pareto_k={self.pareto_k:.2f}, status={self.status})"
 

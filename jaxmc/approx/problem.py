@@ -57,7 +57,7 @@ class Problem(Struct):
         _, facts = self.dispersed(self.key, 0.0)
         if not facts.sound:
             facts = jax.tree.map(lambda x: x[None], facts)
-            raise ValueError(start.explain(facts, self.chart.target, self.position, False))
+            raise ValueError(start.explain(facts, self.chart.target, MALA(), self.position, False))
 
 
 class _Probe(Struct):

@@ -105,6 +105,15 @@ def asks_for_more(f: Any) -> bool:
     return second.kind <= second.VAR_POSITIONAL and second.default is second.empty
 
 
+def positional_names(f: Any) -> list[str]:
+    """The names of the parameters that a function takes by position, if it tells them."""
+    try:
+        parameters = inspect.signature(f).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [x.name for x in parameters if x.kind <= x.POSITIONAL_OR_KEYWORD]
+
+
 def check_memory(what: str, size: float, remedy: str, *, host: bool = False) -> None:
     """Refuse arrays of `size` bytes that the working device cannot hold, or NumPy if `host`."""
     if size > 2**28 and size > (limit := devices.host_memory() if host else devices.memory()):

@@ -76,13 +76,31 @@ class Function(Struct):
         return function(*args, **kwargs)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """Two that come from one function are equal, so that a loop can carry either."""
+
+    origin: Any  # the function's structure
+    types: Any  # of its arguments
+    call: Callable[..., Any] = dataclasses.field(compare=False)
+
+
 class _Converted(Struct):
-    function: Callable[..., Any]
+    """It holds only the function's leaves, since the tracers in its closure may be over."""
+
+    leaves: list[Any]
     traced: list[Any]
-    program: UserCode = static()
+    program: _Program = static()
 
     def __call__(self, *args: PyTree) -> PyTree:
-        return self.program.value(self.function, args, *self.traced)
+        return self.program.call(self.leaves, args, *self.traced)
+
+
+def original(function: Any) -> Any:
+    """The user's own object, from one that is wrapped or converted."""
+    if isinstance(function, _Converted):
+        return original(jax.tree.unflatten(function.program.origin, function.leaves))
+    return held(function.tree, function.function) if isinstance(function, Function) else function
 
 
 def is_array_tree(tree: PyTree) -> bool:
@@ -111,5 +129,13 @@ def closure_converted(function: Callable[..., Any], *args: PyTree) -> Callable[.
     If there are any, the result accepts only arguments with the shapes and types of `args`.
     """
     function = as_pytree_function(function)
-    converted, traced = convert_closure(lambda f, xs: f(*xs), function, args)
-    return _Converted(function, traced, UserCode(converted)) if traced else function
+    leaves, structure = jax.tree.flatten(function)
+
+    def call(leaves: list[Any], args: tuple[PyTree, ...]) -> PyTree:
+        return jax.tree.unflatten(structure, leaves)(*args)
+
+    converted, traced = convert_closure(call, leaves, args)
+    if not traced:
+        return function
+    types = jax.tree.structure(args), tuple(np.shape(x) for x in jax.tree.leaves(args))
+    return _Converted(leaves, traced, _Program(structure, types, converted))

@@ -4,13 +4,14 @@ import statistics
 
 import jax
 
+from jaxmc.core.batch import Batchable
 from jaxmc.core.checks import check_fraction
-from jaxmc.core.pytree import PyTree, Struct, static
+from jaxmc.core.pytree import PyTree, static
 from jaxmc.core.status import Status, with_named_status
 
 
 @with_named_status
-class Estimate(Struct):
+class Estimate(Batchable):
     """An estimate and its standard error.
 
     Attributes:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxmc.core.closures import Function, as_pytree_function, refreshed
-from jaxmc.core.pytree import PyTree, Struct, static
+from jaxmc.core.pytree import PyTree, Struct, is_key, static
 from jaxmc.core.traces import UserCode
 
 
@@ -64,7 +64,7 @@ def fix_position(position: PyTree) -> PyTree:
 
     def fix(node: Any) -> Any:
         leaves = jax.tree.leaves(node)
-        if _is_leaf(node) or all(_is_number(x) and not _is_key(x) for x in leaves):
+        if _is_leaf(node) or all(_is_number(x) and not is_key(x) for x in leaves):
             return node
         return jax.tree.map(lambda x: x if _is_inexact(x) else Fixed(UserCode(x)), node)
 
@@ -114,10 +114,6 @@ def _is_module(node: Any) -> bool:
 def _is_number(leaf: Any) -> bool:
     """Or the shape of some. A pandas object passes too, so as to be refused where it is used."""
     return isinstance(leaf, int | float | complex) or hasattr(type(leaf), "shape")
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _is_inexact(leaf: Any) -> bool:

@@ -77,7 +77,10 @@ class Kernel(Struct):
         raise NotImplementedError
 
     def step(self, key: Array, target: Any, state: Any) -> tuple[Any, Any]:
-        """The next state, and a report on the step."""
+        """The next state, and a report on the step.
+
+        The state must be this target's. If that has changed since, call `refresh` first.
+        """
         raise NotImplementedError
 
     def refresh(self, key: Array, target: Any, state: Any, position: PyTree) -> Any:

@@ -101,6 +101,11 @@ def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
 
 
+def is_key(leaf: Any) -> bool:
+    """Whether it is an array of random keys, which NumPy cannot hold."""
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def identity(tree: T) -> T:
     """For `jit`, which would compile each new lambda anew."""
     return tree

@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.core.bounds import is_beside_bound, is_still_inside
-from jaxmc.core.checks import check_callable
-from jaxmc.core.closures import closure_converted, refreshed
+from jaxmc.core.checks import check_callable, positional_names
+from jaxmc.core.closures import closure_converted, original, refreshed
 from jaxmc.core.devices import at_full_precision
 from jaxmc.core.fixed import as_density, fix_args
 from jaxmc.core.position import leaf_constraints
@@ -73,6 +74,10 @@ class Target(Struct):
         """The law of the unconstrained coordinates, with the Jacobian included."""
         return self if self.constraints is None else Target(_free_logdensity, self)
 
+    def _names_of_args(self) -> list[str]:
+        """Those of the first so many, as the user's function calls them."""
+        return positional_names(original(self.logdensity))[1:]
+
     def _drawn(self, key: Array) -> "Target":
         """The density that one evaluation sees. Only an `Estimated` target's depends on the key."""
         return self
@@ -91,6 +96,10 @@ class Target(Struct):
         pairs = [(v, 0) if c is None else c.constrain(v) for v, c in self._pair(free)]
         position = jax.tree.unflatten(jax.tree.structure(free), [value for value, _ in pairs])
         return position, sum(log_jacobian for _, log_jacobian in pairs)
+
+    def _is_inside(self, position: PyTree) -> Array:
+        """For each leaf, whether it meets its constraint."""
+        return jnp.array([c is None or c.contains(x) for x, c in self._pair(position)])
 
     def _is_beside_bound(self, position: PyTree) -> Array:
         pairs = self._pair(position)
@@ -149,6 +158,29 @@ def as_target(target: Any, estimated: type[Estimated] | tuple[()] = ()) -> Targe
             f"target must be a log density function or a jaxmc.Target, not {type(target).__name__}."
         )
     return Target(target)
+
+
+def spread_over(target: Target, ranks: list[int], shape: tuple[int, ...]) -> Target:
+    """A target for a batch of this shape. Leaves that have a member's `ranks` are shared by all."""
+    leaves, structure = jax.tree.flatten(target)
+
+    def spread(leaf: Any, rank: int) -> Any:
+        own, xp = np.shape(leaf), jnp if isinstance(leaf, jax.Array) else np
+        if len(own) == rank:
+            return xp.broadcast_to(leaf, shape + own)
+        if len(own) == rank + len(shape) and own[: len(shape)] == shape:
+            return leaf
+        raise ValueError(
+            f"The target has an array of shape {own}, where each member of this batch had one with "
+            f"{rank} axes. Give one like that for all members, or put the axes {shape} in front."
+        )
+
+    if len(leaves) != len(ranks):
+        raise ValueError(
+            f"The target holds {len(leaves)} arrays, but that of this batch held {len(ranks)}. "
+            "Pass the data as arguments, as in Target(logdensity, data), and not in a closure."
+        )
+    return jax.tree.unflatten(structure, list(map(spread, leaves, ranks)))
 
 
 def with_closure_converted(target: Target, position: PyTree) -> Target:

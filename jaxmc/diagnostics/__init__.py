@@ -7,7 +7,8 @@ from jaxmc.diagnostics.energy import bfmi
 from jaxmc.diagnostics.modes import Mixing, check_mixing
 from jaxmc.diagnostics.precision import ess, mcse, mean_estimate
 from jaxmc.diagnostics.stationarity import Stationarity, burn_in, stationarity_test
-from jaxmc.diagnostics.table import Summary, summary
+from jaxmc.diagnostics.summaries import summary
+from jaxmc.diagnostics.table import Summary
 from jaxmc.diagnostics.weights import SmoothedWeights, pareto_smooth, weight_ess
 
 __all__ = [

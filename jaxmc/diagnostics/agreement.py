@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.core.batch import by_member
 from jaxmc.core.checks import as_count, check_fraction
 from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, take
@@ -14,6 +15,7 @@ from jaxmc.diagnostics.layout import Draws
 
 
 @entry_point
+@by_member
 def rhat(draws: Any, *, walkers: bool = False) -> PyTree:
     """The rank-normalised split R-hat of each parameter. Trust a run only below about 1.01.
 
@@ -39,6 +41,7 @@ def rhat(draws: Any, *, walkers: bool = False) -> PyTree:
 
 
 @entry_point
+@by_member
 def nested_rhat(draws: Any, num_superchains: int, *, walkers: bool = False) -> PyTree:
     """R-hat for many short chains, down to one draw each.
 
@@ -72,6 +75,7 @@ def nested_rhat(draws: Any, num_superchains: int, *, walkers: bool = False) -> P
 
 
 @entry_point
+@by_member
 def nested_rhat_threshold(
     draws: Any,
     num_superchains: int,

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc._compiler import is_concrete
+from jaxmc.core.batch import by_member
 from jaxmc.core.checks import as_count, check_callable
 from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
@@ -23,6 +24,7 @@ _MIN_BATCH_TIMES = 3
 
 
 @entry_point
+@by_member
 def batch_means(draws: Any, num_batches: int = 20, *, walkers: bool = False) -> Estimate:
     """The mean of the draws, with an error from the means of B long batches: sd(means)/√B.
 
@@ -63,6 +65,7 @@ def batch_means(draws: Any, num_batches: int = 20, *, walkers: bool = False) -> 
 
 
 @entry_point
+@by_member
 def subsample(
     statistic: Callable[[PyTree], PyTree],
     draws: Any,
@@ -125,6 +128,7 @@ def subsample(
 
 
 @entry_point
+@by_member
 def thinned_mean(draws: Any, *, walkers: bool = False) -> Estimate:
     """The mean of draws so far apart that they are nearly independent, with the error sd/√n.
 

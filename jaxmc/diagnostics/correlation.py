@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.core.batch import by_member
 from jaxmc.core.checks import as_count
 from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
@@ -20,6 +21,7 @@ _SIGNIFICANCE = 4
 
 
 @entry_point
+@by_member
 def autocorrelation(draws: Any, max_lag: int | None = None, *, walkers: bool = False) -> PyTree:
     """The autocorrelation function ρₜ = cₜ/c₀ of each parameter, by FFT.
 
@@ -50,6 +52,7 @@ def autocorrelation(draws: Any, max_lag: int | None = None, *, walkers: bool = F
 
 
 @entry_point
+@by_member
 def integrated_time(draws: Any, *, walkers: bool = False) -> Estimate:
     """The integrated autocorrelation time τ = 1 + 2(ρ₁ + ρ₂ + …), with its own error.
 
@@ -79,6 +82,7 @@ def integrated_time(draws: Any, *, walkers: bool = False) -> Estimate:
 
 
 @entry_point
+@by_member
 def exponential_time(draws: Any, *, walkers: bool = False) -> Estimate:
     """The time τ in which the tail of the autocorrelation decays: |ρₜ| ∼ exp(−t/τ).
 

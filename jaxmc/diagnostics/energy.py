@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.core.batch import Batchable, by_member
 from jaxmc.core.devices import entry_point
 from jaxmc.diagnostics.arrays import AnyArray, as_float, namespace
 from jaxmc.diagnostics.layout import as_draws, is_result
@@ -11,6 +12,7 @@ from jaxmc.diagnostics.steps import step_statistic
 
 
 @entry_point
+@by_member
 def bfmi(energy: Any, *, walkers: bool = False) -> AnyArray:
     """The energy Bayesian fraction of missing information of each chain (Betancourt, 2016).
 
@@ -41,6 +43,8 @@ def bfmi(energy: Any, *, walkers: bool = False) -> AnyArray:
 
 def energies(energy: Any, walkers: bool = False) -> AnyArray:
     """The energies of a `Result` or an array, with the axes (chain, draw, walker)."""
+    if isinstance(energy, Batchable):
+        energy._require_one("This function")
     if is_result(energy):
         energy, walkers = step_statistic(energy, "energy"), False
         if energy is None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._compiler import is_concrete
+from jaxmc.core.batch import Batchable
 from jaxmc.core.position import _is_list_of_numbers
 from jaxmc.core.pytree import PyTree, named_leaves
 from jaxmc.core.status import Status, unreliable_if
@@ -50,7 +51,10 @@ class Draws:
         `each` maps over the blocks of a concrete leaf, and may be a thread pool's `map`.
         """
         leaves, structure = jax.tree.flatten(self.tree)
-        results = [_map_leaf(statistic, leaf, each) for leaf in leaves]
+        if is_concrete(leaves) or len(leaves) == 1:
+            results = [_map_leaf(statistic, leaf, each) for leaf in leaves]
+        else:
+            results = _parted(_map_leaf(statistic, joined(leaves, 3), each), leaves)
         if isinstance(results[0], tuple):
             return tuple(jax.tree.unflatten(structure, x) for x in zip(*results, strict=True))
         return jax.tree.unflatten(structure, results)
@@ -102,6 +106,8 @@ def as_arrays(tree: PyTree, name: str) -> PyTree:
 
 def as_draws(draws: Any, walkers: bool = False, name: str = "draws") -> Draws:
     """Check an array, a pytree or a `Result`. Vectors alone are taken as one chain."""
+    if isinstance(draws, Batchable):
+        draws._require_one("This function")
     if is_result(draws):
         chains = as_draws(draws.draws, draws.has_walkers, name)
         return dataclasses.replace(chains, run=draws)
@@ -132,6 +138,25 @@ def flatten(tree: PyTree) -> AnyArray:
     """All the numbers of a pytree, in the order of `Draws.names`."""
     xp = namespace(tree)
     return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def joined(tree: PyTree, axes: int) -> PyTree:
+    """Traced leaves side by side after their leading `axes`, so that a check compiles only once."""
+    leaves = jax.tree.leaves(tree)
+    if is_concrete(leaves) or len(leaves) == 1:
+        return tree
+    columns = [x.reshape(*x.shape[:axes], math.prod(x.shape[axes:])) for x in leaves]
+    return jnp.concatenate([jnp.asarray(as_float(x.real)) for x in columns], -1)
+
+
+def _parted(found: Any, leaves: list[AnyArray]) -> list[Any]:
+    """The statistics of leaves that were `joined`, for each leaf."""
+    shapes = [x.shape[3:] for x in leaves]
+    ends = np.cumsum([0, *map(math.prod, shapes)])
+    return [
+        jax.tree.map(lambda x, a=a, b=b, shape=shape: x[a:b].reshape(shape + x.shape[1:]), found)
+        for a, b, shape in zip(ends, ends[1:], shapes, strict=False)
+    ]
 
 
 def pooled(block: AnyArray) -> AnyArray:

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc._compiler import is_concrete
+from jaxmc.core.batch import attributed, batch_shape_of, each_member, stacked
 from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree
 from jaxmc.diagnostics.agreement import rank_rhat
@@ -66,6 +68,10 @@ def check_mixing(draws: Any, *, walkers: bool = False) -> Mixing:
         >>> jaxmc.diagnostics.check_mixing(x).groups
         array([0, 1, 1, 0])
     """
+    if (shape := batch_shape_of(draws)) and is_concrete(draws):
+        found = each_member(check_mixing, draws)
+        arrays = stacked([vars(x) | {"warnings": None} for x in found], shape)
+        return Mixing(**arrays | {"warnings": attributed([x.warnings for x in found], shape)})
     chains = as_draws(draws, walkers)
     chains.require_concrete("check_mixing")
     if chains.num_draws < 2 * MIN_DRAWS:

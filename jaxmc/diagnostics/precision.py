@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc._compiler import is_concrete
+from jaxmc.core.batch import by_member
 from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn
 from jaxmc.core.estimate import Estimate
@@ -27,6 +28,7 @@ _PLENTY_OF_CHAINS = 128
 
 
 @entry_point
+@by_member
 def ess(
     draws: Any, kind: Literal["bulk", "tail", "mean"] = "bulk", *, walkers: bool = False
 ) -> PyTree:
@@ -62,6 +64,7 @@ def ess(
 
 
 @entry_point
+@by_member
 def mcse(draws: Any, *, walkers: bool = False) -> PyTree:
     """The Monte Carlo standard error of each parameter's mean: sd/√`ess(draws, "mean")`.
 
@@ -80,6 +83,7 @@ def mcse(draws: Any, *, walkers: bool = False) -> PyTree:
 
 
 @entry_point
+@by_member
 def mean_estimate(draws: Any, *, walkers: bool = False) -> Estimate:
     """The mean of the draws, with an error that allows for autocorrelation.
 

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.core.batch import by_member
 from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn
 from jaxmc.core.pytree import PyTree, Struct
+from jaxmc.core.status import is_usable
 from jaxmc.diagnostics import layout
 from jaxmc.diagnostics.arrays import normal_scores
 from jaxmc.diagnostics.precision import MIN_DRAWS, mean_ess
@@ -37,6 +39,7 @@ class Stationarity(Struct):
 
 
 @entry_point
+@by_member
 def stationarity_test(draws: Any, *, first: float = 0.5, walkers: bool = False) -> Stationarity:
     """A two-sample Kolmogorov-Smirnov test of the start of the chains against their last half.
 
@@ -84,6 +87,7 @@ def stationarity_test(draws: Any, *, first: float = 0.5, walkers: bool = False) 
 
 
 @entry_point
+@by_member
 def burn_in(draws: Any, *, walkers: bool = False) -> int:
     """A suggested number of draws to discard from the start of every chain.
 
@@ -96,7 +100,7 @@ def burn_in(draws: Any, *, walkers: bool = False) -> int:
         walkers: The axes are (chain, draw, walker).
 
     Returns:
-        The count. Constant parameters are ignored.
+        The count. Constant parameters are ignored. For a run that failed inside `jit`, it is all.
 
     Raises:
         ValueError: If no count has a meaning: the draws are all constant, not finite or too few.
@@ -112,6 +116,9 @@ def burn_in(draws: Any, *, walkers: bool = False) -> int:
     """
     chains = layout.as_draws(draws, walkers)
     chains.require_concrete("burn_in")
+    if chains.run is not None and not is_usable(chains.run._status):  # so as to spoil no batch
+        warn("The run failed, so all its draws must be discarded.")
+        return chains.num_draws
     if names := chains.describe(chains.map(lambda x: ~np.isfinite(layout.pooled(x)).all(axis=1))):
         raise ValueError(f"The draws of {names} are not all finite, so no burn-in can be found.")
 

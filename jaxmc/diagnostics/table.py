@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.devices import entry_point
 from jaxmc.core.threads import Pool
 from jaxmc.diagnostics.agreement import rank_rhat
 from jaxmc.diagnostics.arrays import AnyArray, namespace, normal_scores, sorted_quantile
-from jaxmc.diagnostics.layout import Draws, as_draws, flatten, pooled, where_meaningful
+from jaxmc.diagnostics.layout import Draws, flatten, pooled, where_meaningful
 from jaxmc.diagnostics.precision import ess_method, mean_and_error, tail_ess, variance
 
 _COLUMNS = ("mean", "sd", "mcse", "q5", "q50", "q95", "ess_bulk", "ess_tail", "rhat")
@@ -30,6 +29,9 @@ class Summary:
     `summary["theta[0]"]` is one row, whose columns are scalars, and `summary["theta"]` is the
     table of all the rows of that leaf. Printing elides the middle of a long table, and says how
     bad the hidden rows are. `to_text(max_rows=None)` shows them all.
+
+    For a batch of runs the columns have its axes first, `summary[i]` is the table of one member,
+    and printing gives a line for each, those that failed first.
 
     Attributes:
         names: The names of the rows.
@@ -162,28 +164,6 @@ class Summary:
         if np.isnan(size).any():
             facts.append(f"{np.isnan(size).sum()} with no ESS")
         return f"{stop - start:,} rows are not shown: {', '.join(facts)}."
-
-
-@entry_point
-def summary(draws: Any, *, walkers: bool = False) -> Summary:
-    """Means, quantiles and diagnostics of every parameter, in one pass over the draws.
-
-    Args:
-        draws: A `Result`, or an array or pytree with the leading axes (chain, draw). They must be
-            concrete: under `jit`, use `mean_estimate`, `ess` and `rhat`.
-        walkers: The axes are (chain, draw, walker), and each ensemble counts as one chain.
-
-    Returns:
-        A `Summary`, whose columns equal `mcse`, `ess` and `rhat`.
-
-    Examples:
-        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
-        >>> jaxmc.diagnostics.summary({"theta": x}).names
-        ('theta[0]', 'theta[1]')
-    """
-    chains = as_draws(draws, walkers)
-    chains.require_concrete("summary")
-    return tabulate(chains)
 
 
 def tabulate(chains: Draws) -> Summary:

@@ -1,10 +1,11 @@
 """MCMC averages whose derivatives are those of the true expectation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax import Array
 
+from jaxmc.core.batch import by_member
 from jaxmc.core.checks import as_key, check_callable
 from jaxmc.core.devices import entry_point
 from jaxmc.core.estimate import Estimate
@@ -91,21 +92,23 @@ def derivative(
         True
     """
     estimator, target = _checked(estimator, f, target, sample_options)
-    float_args(target)
+    params = float_args(target)
     request = Request(as_key(key), position, kernel, sample_options)
     slope = estimator.derivative(Observable.of(f, target), target, request)
-    return doubt_captures(slope, f, target) if estimator.check else slope
+    return doubt_captures(slope, f, target, params) if estimator.check else slope
 
 
 @entry_point
+@by_member
 def sensitivity(
     f: Callable[[PyTree], PyTree],
     result: Result,
     *,
+    wrt: str | Sequence[str] | None = None,
     check: bool = True,
     estimator: Estimator | None = None,
 ) -> Estimate:
-    """The derivative of E f in every entry of `result.target.args`, from the draws at hand.
+    """The derivative of E f in the entries of `result.target.args`, from the draws at hand.
 
     It estimates E ∂f/∂args + Cov(f, s), with s = ∂log π/∂args (Giordano, Broderick and Jordan
     2018): how a posterior mean answers to each prior setting and data point. The error comes from
@@ -114,16 +117,18 @@ def sensitivity(
     Args:
         f: Maps a position to a pytree of real numbers or booleans. If it depends on the args,
             write it as `f(position, *args)`.
-        result: What `sample` returned, without `keep`.
+        result: What `sample` returned, without `keep`, or a batch of such.
+        wrt: The names of the args to differentiate by, as the log density or the model calls them,
+            or keys of an arg that is a dict. Unset, it is all of them.
         check: Look for args that move an edge of the support or a jump in f, that repeat the
             bound of a constraint, or that f has captured. The derivative in those is wrong, and the
             status is then `UNRELIABLE`.
         estimator: `diff.Transport()` by default, or `diff.Covariance()`.
 
     Returns:
-        An `Estimate` of a tuple like `args`, with `None` for each leaf that is not a float. If f
-        returns more than a scalar, the layout is that of `jax.jacobian`: a tuple for each of its
-        leaves, with that leaf's axes first.
+        An `Estimate` of a dict by the names in `wrt`, or else of a tuple like `args`. A leaf that
+        is not a float has `None`. If f returns more than a scalar, the layout is that of
+        `jax.jacobian`: one of those for each of its leaves, with that leaf's axes first.
 
     Examples:
         >>> pumps = jaxmc.models.Pumps()
@@ -139,7 +144,7 @@ def sensitivity(
             f"estimator must be jaxmc.diff.Transport() or Covariance(), but it is {estimator!r}. "
             "The others run chains of their own: use diff.derivative."
         )
-    slope = influence(f, result, check and estimator.check, isinstance(estimator, Transport))
+    slope = influence(f, result, check and estimator.check, isinstance(estimator, Transport), wrt)
     warn_if_unreliable(result)
     return slope
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._compiler import is_concrete
+from jaxmc.core.batch import by_member
 from jaxmc.core.checks import check_memory
 from jaxmc.core.devices import entry_point
 from jaxmc.core.errors import warn_if
@@ -23,7 +24,11 @@ from jaxmc.diagnostics.arrays import as_float
 from jaxmc.diagnostics.twins import repeats_bound
 from jaxmc.diff.support.arguments import (
     Observable,
+    Place,
+    at,
     doubt_captures,
+    find_args,
+    flags_of,
     flat_gradient,
     float_args,
 )
@@ -36,13 +41,13 @@ from jaxmc.run import Result
 _ROUNDING = 64  # of the terms' size. A field that cancels exactly leaves no other error.
 
 
-def influence(f: Any, result: Result, check: bool, transports: bool) -> Estimate:
+def influence(f: Any, result: Result, check: bool, transports: bool, wrt: Any = None) -> Estimate:
     """`sensitivity`, by the covariance alone unless it `transports`."""
-    draws, params, scores = _scores(result)
+    draws, params, scores, places = _scores(result, wrt)
     observable = Observable.of(f, result.target)
     values = evaluate(Integrand(observable), draws)
     scores, axes = _centred(scores), _axes(result)
-    controls = score_controls(observable, result) if transports else None
+    controls = score_controls(observable, result, params) if transports else None
 
     def covariance(column: Any, entry: Any) -> Estimate:
         terms, rounding = column[:, None] * scores, 0
@@ -51,7 +56,7 @@ def influence(f: Any, result: Result, check: bool, transports: bool) -> Estimate
             rounding = _ROUNDING * jnp.finfo(control.dtype).eps * abs(terms).mean(0)
             terms += as_float(control)
         if observable.takes_args:
-            terms += as_float(evaluate(_Direct(observable, result.target, entry), draws))
+            terms += as_float(evaluate(_Direct(observable, result.target, params, entry), draws))
         mean = chain_mean(terms.reshape(*axes, -1), result.has_walkers)
         return mean.replace(stderr=(mean.stderr**2 + rounding**2) ** 0.5)
 
@@ -71,9 +76,12 @@ def influence(f: Any, result: Result, check: bool, transports: bool) -> Estimate
         lay_out(jax.tree.unflatten(structure, [getattr(part, name) for part in parts]), params)
         for name in ("value", "stderr", "ess")
     )
-    estimate = _judged(Estimate(value, stderr, ess, dof=parts[0].dof), result, draws, check)
+    estimate = _judged(Estimate(value, stderr, ess, dof=parts[0].dof), result, params, draws, check)
     if check:
-        estimate = doubt_captures(_judge_jumps(estimate, observable, draws), f, result.target)
+        estimate = _judge_jumps(estimate, observable, flags_of(result.target, params), draws)
+        estimate = doubt_captures(estimate, f, result.target, params)
+    if places:
+        estimate = _by_name(estimate, values, places)
     constant = anywhere([(as_float(leaf) == as_float(leaf)[0]).all() for leaf in leaves])
     if observable.takes_args:  # then a constant can have a derivative
         constant &= ~anywhere(jax.tree.map(lambda x: x != 0, value))
@@ -86,6 +94,7 @@ def influence(f: Any, result: Result, check: bool, transports: bool) -> Estimate
 
 
 @entry_point
+@by_member
 def log_normalizer_gradient(result: Result, *, check: bool = True) -> Estimate:
     """The gradient of log Z in `result.target.args`, which is E ∂log π/∂args.
 
@@ -105,18 +114,19 @@ def log_normalizer_gradient(result: Result, *, check: bool = True) -> Estimate:
         >>> bool(slope.value[0] < -4 * slope.stderr[0])  # the data favour a smaller alpha
         True
     """
-    draws, params, scores = _scores(result)
+    draws, params, scores, _ = _scores(result, None)
     warn_if_unreliable(result)
     flat = chain_mean(scores.reshape(*_axes(result), -1), result.has_walkers)
     value, stderr, ess = lay_out((flat.value, flat.stderr, flat.ess), params)
-    return _judged(Estimate(value, stderr, ess, dof=flat.dof), result, draws, check)
+    return _judged(Estimate(value, stderr, ess, dof=flat.dof), result, params, draws, check)
 
 
 class _Score(Struct):
     target: Target
+    params: PyTree
 
     def __call__(self, draw: PyTree) -> Array:
-        return flat_gradient(lambda target: target(draw), self.target)
+        return flat_gradient(lambda target: target(draw), self.target, self.params)
 
 
 class _Direct(Struct):
@@ -124,6 +134,7 @@ class _Direct(Struct):
 
     observable: Observable
     target: Target
+    params: PyTree
     entry: Array
 
     def __call__(self, draw: PyTree) -> Array:
@@ -131,14 +142,24 @@ class _Direct(Struct):
             values = Integrand(Observable.of(self.observable, target))(draw)
             return ravel_pytree(values)[0][self.entry]
 
-        return flat_gradient(value, self.target)
+        return flat_gradient(value, self.target, self.params)
 
 
-def _judge_jumps(estimate: Estimate, observable: Observable, draws: PyTree) -> Estimate:
+def _by_name(estimate: Estimate, outputs: PyTree, places: dict[str, Place]) -> Estimate:
+    """With a dict in place of the tuple like the args that each leaf of f's outputs has."""
+
+    def named(_: Any, args: tuple[PyTree, ...]) -> dict[str, PyTree]:
+        return {name: at(args, place) for name, place in places.items()}
+
+    fields = {name: getattr(estimate, name) for name in ("value", "stderr", "ess")}
+    return estimate.replace(**{k: jax.tree.map(named, outputs, x) for k, x in fields.items()})
+
+
+def _judge_jumps(estimate: Estimate, observable: Observable, flags: Any, draws: PyTree) -> Estimate:
     if not (observable.takes_args and any(map(is_float, jax.tree.leaves(draws)))):
         return estimate
     others = (False,) * len(jax.tree.leaves(observable.f))
-    moving = (*others, *map(is_float, jax.tree.leaves(observable.args)))
+    moving = (*others, *jax.tree.leaves(flags))
     return doubt(estimate, jumps.moves_jump(Integrand(observable), moving, draws), jumps.STEP)
 
 
@@ -152,22 +173,25 @@ def _centred(values: Any) -> Any:
     return values - values.mean(0)
 
 
-def _scores(result: Result) -> tuple[PyTree, PyTree, Any]:
-    """The pooled draws, the float args, and the flat score at each draw."""
-    factor, params = check_result(result), float_args(result.target)
+def _scores(result: Result, wrt: Any) -> tuple[PyTree, PyTree, Any, dict[str, Place] | None]:
+    """The pooled draws, the args to differentiate by, their flat scores, and any named places."""
+    factor, places = check_result(result), None if wrt is None else find_args(result.target, wrt)
+    params = float_args(result.target, places.values() if places else None)
     draws = pool(result.draws, 2 + result.has_walkers)
     count, size = len(jax.tree.leaves(draws)[0]), count_entries(params)
     check_memory(
         f"The scores of {count:,} draws in {size:,} entries of args",
         32 * count * size,
-        "Bind the args that are not of interest with functools.partial, use thin, or take "
-        "jax.grad of jaxmc.diff.reweight, which gives no error bars.",
+        "Name those of interest in wrt, use thin, or take jax.grad of jaxmc.diff.reweight, which "
+        "gives no error bars.",
     )
-    scores = evaluate(_Score(result.target.replace(constraints=None)), draws)
-    return draws, params, as_float(scores) * as_float(factor)
+    scores = evaluate(_Score(result.target.replace(constraints=None), params), draws)
+    return draws, params, as_float(scores) * as_float(factor), places
 
 
-def _judged(estimate: Estimate, result: Result, draws: PyTree, check: bool) -> Estimate:
+def _judged(
+    estimate: Estimate, result: Result, params: PyTree, draws: PyTree, check: bool
+) -> Estimate:
     estimate = with_status(estimate, result.status)
     warn_if(
         estimate.status == Status.NOT_FINITE.value,
@@ -177,7 +201,7 @@ def _judged(estimate: Estimate, result: Result, draws: PyTree, check: bool) -> E
     if not (check and any(map(is_float, jax.tree.leaves(draws)))):
         return estimate
     target = result.target.replace(constraints=None)
-    floats, structure = jax.tree.flatten(jax.tree.map(is_float, target.args))
+    floats, structure = jax.tree.flatten(flags_of(target, params))
     others = (False,) * len(jax.tree.leaves(target.logdensity))
 
     if jax.tree.leaves(constraints := result.target.constraints):

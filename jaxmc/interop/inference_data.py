@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc._compiler import is_concrete
+from jaxmc.core.batch import batch_shape_of, each_member
 from jaxmc.core.devices import entry_point
-from jaxmc.core.pytree import PyTree, named_leaves
+from jaxmc.core.pytree import PyTree, named_leaves, take
 from jaxmc.diagnostics.layout import as_arrays, as_draws, is_result
 from jaxmc.diagnostics.runs.record import Record
 from jaxmc.diagnostics.steps import own_field, step_flag, step_statistic
@@ -43,7 +45,8 @@ def to_arviz(
     Variables are named as in the summary, except that "/" becomes ".", since netCDF forbids it.
     The statistics are those of `lp`, `acceptance_rate`, `step_size`, `energy`, `n_steps`,
     `tree_depth`, `diverging` and `reached_max_treedepth` that the kernel has. An ensemble's walkers
-    are a dimension `walker`, so that ArviZ never counts them as independent chains.
+    are a dimension `walker`, so that ArviZ never counts them as independent chains. The members
+    of a batch are a dimension `member`, or `member_0`, `member_1` and so on for several axes.
 
     For a target from NumPyro or PyMC, the posterior has the deterministic variables too, and there
     are the groups `observed_data` and `log_likelihood`, so that `arviz.loo` works.
@@ -72,6 +75,9 @@ def to_arviz(
         ('chain', 'draw', 'site')
     """
     arviz = require("arviz", "to_arviz")
+    if batch_shape_of(result) and is_concrete(result):
+        options = {"coords": coords, "dims": dims, "log_likelihood": log_likelihood}
+        return _as_data(arviz, _of_batch(result, observed, predictive, options))
     chains = as_draws(_by_chain(result, walkers, dims or {}), walkers, "result")
     chains.require_concrete("to_arviz")
     walkers = result.has_walkers if is_result(result) else walkers
@@ -115,6 +121,39 @@ def to_arviz(
     if is_result(result) and (statistics := _sample_statistics(result, size)):
         axes = {name: ["chain", "draw"] for name in statistics}
         groups["sample_stats"] = _as_dataset(arviz, statistics, None, axes)
+    return _as_data(arviz, groups)
+
+
+def _of_batch(batch: Any, observed: PyTree, predictive: PyTree, options: Any) -> dict[str, Any]:
+    """The members' groups, joined along a dimension that follows those of the chains and draws."""
+    xarray, shape = require("xarray", "to_arviz"), batch.batch_shape
+    for name, leaf in named_leaves({"observed": observed, "predictive": predictive}):
+        if np.shape(leaf)[: len(shape)] != shape:
+            raise ValueError(f"{name} needs the axes of the batch, {shape}, in front.")
+    given = (take((observed, predictive), at) for at in np.ndindex(shape))
+
+    def convert(member: Any) -> dict[str, Any]:
+        own = next(given)
+        data = to_arviz(member, observed=own[0], predictive=own[1], **options)
+        groups = data.children if isinstance(data, xarray.DataTree) else data
+        return {name: getattr(x, "to_dataset", x.copy)() for name, x in groups.items()}
+
+    members = each_member(convert, batch)
+    names = ["member"] if len(shape) == 1 else [f"member_{axis}" for axis in range(len(shape))]
+
+    def joined(group: str) -> Any:
+        parts = [member[group] for member in members]
+        if taken := set(names) & {*parts[0].variables, *parts[0].dims}:
+            raise ValueError(f"ArviZ needs the name {taken.pop()!r} for the batch. Rename yours.")
+        for name, size in zip(names[::-1], shape[::-1], strict=True):
+            axis = xarray.DataArray(np.arange(size), dims=name, name=name)
+            parts = [xarray.concat(parts[i : i + size], axis) for i in range(0, len(parts), size)]
+        return parts[0].transpose("chain", "draw", ..., missing_dims="ignore")
+
+    return {group: joined(group) for group in members[0]}
+
+
+def _as_data(arviz: Any, groups: dict[str, Any]) -> Any:
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return require("xarray", "to_arviz").DataTree.from_dict(groups)
@@ -123,11 +162,6 @@ def to_arviz(
 def _by_chain(source: Any, walkers: bool, dims: Mapping[str, Any]) -> Any:
     """A result as it is, and other draws with a chain axis."""
     if isinstance(source, Record) or hasattr(source, "_as_draws"):
-        if np.ndim(vars(source)["status"]):
-            raise ValueError(
-                "to_arviz needs one run, but this is a batch of them. "
-                "Pick one with jax.tree.map(lambda x: x[i], result)."
-            )
         if isinstance(source, Record):
             return source
         source = source._as_draws()  # of a fit, or of particles

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._compiler import is_concrete
-from jaxmc.core.checks import check_callable
+from jaxmc.core.checks import check_callable, positional_names
 from jaxmc.core.constraints import Constraint
 from jaxmc.core.devices import entry_point, full_precision
 from jaxmc.core.pytree import PyTree, Struct, static
@@ -98,6 +98,10 @@ class NumPyroTarget(ModelTarget):
         >>> issubclass(jaxmc.interop.NumPyroTarget, jaxmc.Target)
         True
     """
+
+    def _names_of_args(self) -> list[str]:
+        by_position, _ = self.model.structure.children()
+        return positional_names(self.model.function.value)[: len(by_position.children())]
 
 
 def _compared(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -20,6 +20,7 @@ from jaxmc.mcmc.bases import transformed
 from jaxmc.mcmc.bases.adapters import unwrap
 from jaxmc.mcmc.mechanics.bijection import Bijection
 from jaxmc.run import draws, placement, start
+from jaxmc.run.flat import flatten
 from jaxmc.run.job import Inputs, Job, Origin, check_length
 from jaxmc.run.machine import RunState, advance
 from jaxmc.run.outcome import Outcome, assemble
@@ -52,7 +53,8 @@ class Run:
         self._chunk_seconds = min(_CHUNK_SECONDS, longest_chunk)
         options, (place, constrain) = job.options, placement.choose(devices, job)
         bijection = job.inputs.bijection and place.get(job.inputs.bijection).compact()
-        inputs = place.put(job.inputs.replace(bijection=bijection))
+        inputs, self._flat = flatten(job)
+        inputs = place.put(inputs.replace(bijection=bijection))
         self.job, self.place, self._lengths = job, place, job.lengths
         self._on_compiling = on_compiling if place.in_charge else lambda: None
         self.programs = programs_for(options, inputs, place, constrain, job.lengths.num_draws)
@@ -63,9 +65,10 @@ class Run:
         )
         alone = not (place.on_cpu or isinstance(place, placement.ManyDevices))
         self._resident, self.first_row = alone and self._fits and not on_host, 0
-        self.rows = (
-            place.put(zeros_like(draw, shape)) if self._resident else draws.on_host(draw, *shape)
-        )
+        if self._resident:
+            self.rows = place.put(zeros_like(draw, shape))
+        else:
+            self.rows = draws.on_host(jax.eval_shape(self._flat.draws, draw), *shape)
         self._inputs, self._seconds_per_step = inputs.replace(start=None), 0.0
         self._form: int | None = None
         self.state, self._buffers = self._init(inputs)
@@ -147,6 +150,7 @@ class Run:
 
     def pool(self, state: RunState) -> RunState:
         shared, blocks = self._ready(self.programs.pool)(state.shared, state.blocks)
+        blocks = list(map(Block.with_history_of, blocks, state.blocks))
         window, due = self.place.get((shared.window, shared.learning_is_due))
         return state._replace(
             shared=shared.replace(window=window, learning_is_due=due), blocks=blocks
@@ -164,11 +168,11 @@ class Run:
         kernel = tuned[0] if self.job.options.warms_up else given.kernel
         shared = self.place.get(shared.replace(kernel=None)).replace(kernel=kernel)
         if self._resident:  # nothing asks for its result before the end
-            rows, state = self.rows, blocks[0].chains.state
+            rows, state = self._flat.draws(self.rows), self._flat.state(blocks[0].chains.state)
         else:
             count = min(self.num_stored, self.job.lengths.num_draws) - self.first_row
             rows = jax.tree.map(lambda x: x[:, :count], self.rows)
-            state = self._gather([b.chains.state for b in blocks])
+            state = self._flat.state(self._gather([b.chains.state for b in blocks]))
             if on_device and self._fits:
                 rows, state = jax.device_put((rows, state), may_alias=True)
         chains, bijection = chains.replace(state=state), given.bijection or tuned[1]
@@ -191,7 +195,7 @@ class Run:
         position = starts if options.origin is Origin.POINT else take(starts, 0)
         position = take(position, 0) if earlier and given.kernel.has_walkers else position
         kernel = transformed.join(unwrap(given.kernel), given.bijection)
-        shapes = [(x.shape, str(x.dtype)) for x in jax.tree.leaves(self.programs.sampler.draw[0])]
+        shapes = [(x.shape[2:], str(x.dtype)) for x in jax.tree.leaves(self.rows[0])]
         return {
             "key": digest(given.seed),
             "number of chains": options.num_chains,
@@ -205,10 +209,12 @@ class Run:
     def snapshot(self) -> tuple[Shared | None, Block]:
         """All that changes as the run goes on, but for `step`, `rows` and the bijection."""
         shared = self.state.shared if self.job.options.warms_up else None
-        return self.place.get(shared), self._gather(self.state.blocks)
+        block = _with_states(self._flat.state, self._gather(self.state.blocks))
+        return self.place.get(shared), block
 
     def restore(self, step: int, shared: Shared | None, block: Block, kernel: Any) -> None:
         """Take up a `snapshot`, and any learned coordinates from the result's kernel."""
+        block = _with_states(self._flat.flat_state, block)
         blocks = [self.place.put(x, by_chain=True) for x in split(block, self.place.num_blocks)]
         blocks = jax.tree.map(jnp.copy, blocks)  # a donated array must own its memory
         bijection = self.state.bijection or self.place.put(transformed.split(kernel)[1])
@@ -232,7 +238,8 @@ class Run:
                 # Outside `jit`, a kernel can say for itself what is wrong.
                 given.kernel.init(jax.random.key(0), given.target, given.start)
             target, per_chain = _seen(given.target), origin is not Origin.POINT
-            raise ValueError(start.explain(inspection, target, given.start, per_chain))
+            fault = start.explain(inspection, target, given.kernel, given.start, per_chain)
+            raise ValueError(fault)
         shared = take(self.place.get(stacks[0]), 0) or Shared(inputs.kernel, Window.at(DONE, step))
         return RunState(step, shared, inputs.bijection, blocks), buffers
 
@@ -245,7 +252,7 @@ class Run:
             self.rows = draws.store(self.rows, buffer, np.int32(first))
             return
         buffer = self.place.get(buffer if self.place.on_cpu else draws.leading(buffer, count))
-        size = self.place.block_size
+        size, buffer = self.place.block_size, self._flat.draws(buffer)
         for rows, new in zip(*map(jax.tree.leaves, (self.rows, buffer)), strict=True):
             rows[i * size : (i + 1) * size, first : first + count] = new[:, :count]
 
@@ -259,6 +266,10 @@ class Run:
 
     def _gather(self, blocks: list[PyTree]) -> PyTree:
         return concatenate(self.place.get(blocks))
+
+
+def _with_states(change: Callable[[Any], Any], block: Block) -> Block:
+    return block.replace(chains=block.chains.replace(state=change(block.chains.state)))
 
 
 def _seen(target: Target) -> Target:

@@ -14,6 +14,7 @@ from jaxmc._compiler import is_concrete, noise
 from jaxmc.adapt.anchoring import anchored
 from jaxmc.adapt.plan import Plan
 from jaxmc.adapt.schedule import MANY_CHAINS
+from jaxmc.core.batch import Batchable
 from jaxmc.core.checks import as_count, as_key, check_callable
 from jaxmc.core.closures import as_pytree_function, is_array_tree
 from jaxmc.core.kernel import Kernel
@@ -137,6 +138,8 @@ def make_job(
         copy = jnp.array if isinstance(target, Minibatch) else lambda x: x.copy()
         target = jax.tree.map(lambda x: copy(x) if isinstance(x, np.ndarray) else x, target)
 
+    if isinstance(position, Batchable):
+        position._require_one("This start")
     if isinstance(position, Distribution):
         position, per_chain = position.sample(noise.key_at(seed, 2**31 - 1), num_chains), True
     earlier = position if isinstance(position, Result) else None

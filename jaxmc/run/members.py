@@ -73,16 +73,15 @@ class _Threads:
 
     def __call__(self, *arrays: Any) -> list[np.ndarray]:
         results, span = [np.empty(x.shape, x.dtype) for x in self._types], self._span
-        place = jax.sharding.SingleDeviceSharding(spare_cpu())
-        pairs = list(zip(map(np.asarray, arrays), self._mapped, strict=True))
+        pairs, device = list(zip(map(np.asarray, arrays), self._mapped, strict=True)), spare_cpu()
         with jax.enable_x64(self._x64):
-            shared = [None if m else jax.device_put(x, place) for x, m in pairs]
+            shared = [None if m else jax.device_put(x, device) for x, m in pairs]
 
         def run(start: int) -> None:
             rows = slice(min(start, self._size - span), start + span)  # the last two may overlap
             with jax.enable_x64(self._x64):
                 args = [x[rows] if m else y for (x, m), y in zip(pairs, shared, strict=True)]
-                found = self._program(args, place)(*args)
+                found = self._program(args, device)(*args)
             for result, part in zip(results, jax.tree.leaves(found), strict=True):
                 result[rows] = part
 
@@ -90,9 +89,9 @@ class _Threads:
             list(pool.map(run, range(0, self._size, span)))
         return results
 
-    def _program(self, args: list[Any], place: Any) -> Any:
+    def _program(self, args: list[Any], device: Any) -> Any:
         with self._lock:
             if self._compiled is None:
-                program = jax.jit(self._in_turn, in_shardings=place, out_shardings=place)
-                self._compiled = program.lower(*args).compile()
+                placed = jax.device_put(args, device)
+                self._compiled = jax.jit(self._in_turn).lower(*placed).compile()
             return self._compiled

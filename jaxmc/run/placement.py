@@ -16,7 +16,7 @@ from jaxmc._compiler import Program, call_loop, compile_quickly
 from jaxmc.core import devices
 from jaxmc.core.checks import num_cores
 from jaxmc.core.devices import as_devices, may_spread, whole, working
-from jaxmc.core.pytree import PyTree, identity
+from jaxmc.core.pytree import PyTree, identity, is_key
 from jaxmc.core.threads import Pool
 from jaxmc.run.job import Inputs, Job, Options
 from jaxmc.run.sampler import some_state
@@ -54,7 +54,7 @@ class OneDevice:
         """Fetch arrays. On a CPU they are views, which must not outlive a donation."""
         if not self.on_cpu:  # start every copy before waiting for the first
             for leaf in jax.tree.leaves(tree):
-                if isinstance(leaf, jax.Array) and not _is_key(leaf):
+                if isinstance(leaf, jax.Array) and not is_key(leaf):
                     leaf.copy_to_host_async()
         return jax.tree.map(_to_host, tree)
 
@@ -251,8 +251,4 @@ def _one_step(options: Options, inputs: Inputs) -> PyTree:
 
 
 def _to_host(leaf: Any) -> Any:
-    return leaf if _is_key(leaf) else np.asarray(leaf)
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return leaf if is_key(leaf) else np.asarray(leaf)

@@ -7,9 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxmc._compiler import contents, is_concrete
 from jaxmc.adapt.report import WarmupReport
+from jaxmc.core.batch import attributed, by_member, each_member
 from jaxmc.core.checks import check_callable
 from jaxmc.core.closures import is_array_tree
 from jaxmc.core.devices import entry_point
@@ -22,11 +24,17 @@ from jaxmc.diagnostics.events import with_unseen_events
 from jaxmc.diagnostics.runs import checks, convergence
 from jaxmc.diagnostics.runs.causes import Cause
 from jaxmc.diagnostics.runs.record import Counts, Record
+from jaxmc.diagnostics.summaries import BatchSummary
 from jaxmc.storage import results
+
+_MEMBERS_AT_ONCE = 64
 
 
 class Result(Record):
     """The draws of a run, and all that is needed to judge it or to go on with it.
+
+    One that comes out of `vmap` is a batch. All its arrays have `batch_shape` in front, `result[i]`
+    is a member, and the methods treat each member apart.
 
     Attributes:
         draws: The positions, or what `keep` made of them, with the leading axes (chain, draw). An
@@ -65,23 +73,35 @@ class Result(Record):
     @property
     def causes(self) -> Any:
         """The `Cause` of each warning, as flags. Under `jit`, or for a batch, they are integers."""
-        if is_concrete(self) and self.counts.divergent.ndim == 1 and not checks.is_afar(self):
+        if is_concrete(self) and not checks.is_afar(self):
+            if self.batch_shape:
+                causes = [member.causes for member in self._members()]
+                return np.array(causes, np.int32).reshape(self.batch_shape)
             return Cause(int(checks.causes_of(self._examined()[1])))
         flags = _traced_causes(jax.lax.stop_gradient(self))
         return Cause(int(flags)) if is_concrete(flags) and not flags.ndim else flags
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Every diagnostic that the draws fail, as sentences that name a cause and a remedy."""
-        self._require_one_run("warnings")
+        """Every diagnostic that the draws fail, as sentences that name a cause and a remedy.
+
+        Those of a batch begin with the members that they hold for.
+        """
+        self._require_concrete("warnings")
+        if self.batch_shape:
+            return attributed([member.warnings for member in self._members()], self.batch_shape)
         return checks.sentences_of(self._examined()[1])
 
     def summary(self) -> Summary:
         """A table of means, quantiles, errors, ESS and R-hat, with the warnings beneath it."""
-        self._require_one_run("summary")
+        self._require_concrete("summary")
+        if self.batch_shape:
+            status = np.reshape([member.status for member in self._members()], self.batch_shape)
+            return BatchSummary.of(each_member(Result.summary, self), status, self.warnings)
         return self._examined()[0] or summary(self)  # which says what is wrong with the draws
 
     @entry_point
+    @by_member
     def estimate(self, f: Callable[[PyTree], PyTree] | None = None) -> Estimate:
         """The mean of `f(draw)`, with an error that allows for autocorrelation.
 
@@ -106,11 +126,8 @@ class Result(Record):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `jaxmc.load` reads. It replaces an older file whole or not at all."""
-        self._require_one_run("save")
+        self._require_concrete("save")
         results.save(path, self._stored(), self.target)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self._field_values()
 
     @entry_point
     def _examined(self) -> tuple[Summary | None, list[checks.Diagnostic]]:
@@ -126,20 +143,17 @@ class Result(Record):
             self._set(_found=(draws, found))
         return found
 
-    def _require_one_run(self, method: str) -> None:
+    def _require_concrete(self, method: str) -> None:
         if not is_concrete(self.draws, self.counts):
             raise TypeError(f"Call {method} outside jit. Inside, read status or call estimate.")
-        if self.counts.divergent.ndim != 1:
-            raise ValueError(
-                f"This Result holds a batch of runs, and {method} needs one. "
-                "Pick it with jax.tree.map(lambda x: x[i], result)."
-            )
 
     def __repr__(self) -> str:
         if not hasattr(self.counts.divergent, "shape"):
             return "Result(...)"
         kernel = type(self.kernel).__name__
         size = f"{self.num_chains:,} chains of {self.num_draws:,} draws"
+        if self.batch_shape:
+            return f"Result(batch_shape={self.batch_shape}, each {size} by {kernel})"
         return f"Result({size} by {kernel}, status={self.status})"
 
     def _repr_html_(self) -> str:
@@ -148,8 +162,8 @@ class Result(Record):
 
 @jax.jit
 def _traced_causes(result: Result) -> Any:
-    if result.counts.divergent.ndim > 1:
-        return jax.vmap(_traced_causes)(result)
+    if result.batch_shape:  # a few members at a time, since each needs many copies of its draws
+        return jax.lax.map(_traced_causes, result, batch_size=_MEMBERS_AT_ONCE)
     return checks.causes_of(convergence.examine(result)[1])
 
 
@@ -162,6 +176,7 @@ def load(path: str | os.PathLike[str], target: Any = None) -> Result:
     Args:
         path: The file.
         target: Becomes `Result.target`, which a file cannot hold. It must be the run's own.
+            For a batch, each of its arrays has the batch's axes in front, or else is shared.
 
     Raises:
         ValueError: If the file is cut short, corrupt, newer than this library, or from another
@@ -169,7 +184,7 @@ def load(path: str | os.PathLike[str], target: Any = None) -> Result:
     """
 
     def record(warmup: Any, counts: Any, **fields: Any) -> Result:
-        return Result(target=None, warmup=WarmupReport(**warmup), counts=Counts(**counts), **fields)
+        return Result(warmup=WarmupReport(**warmup), counts=Counts(**counts), **fields)
 
     target = None if target is None else as_target(target, Estimated)
-    return results.load(path, record, target).replace(target=target)
+    return results.load(path, record, target)

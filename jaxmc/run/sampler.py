@@ -40,6 +40,9 @@ class Block(Struct):
     chains: Chain
     past: Past | None
 
+    def with_history_of(self, other: Any) -> "Block":
+        return self.replace(past=self.past.replace(history=other.past.history))  # type: ignore[union-attr]
+
 
 class Sampler:
     """The stages for one kind of job. Only the shapes and types of `inputs` are used.

@@ -18,6 +18,7 @@ from jaxmc.core.pytree import PyTree
 from jaxmc.core.untraceable import explained
 from jaxmc.diagnostics.runs import checks
 from jaxmc.run.driver import Run
+from jaxmc.run.going_on import sample_batch
 from jaxmc.run.job import DEFAULT_NUM_CHAINS, Job, continued, make_job
 from jaxmc.run.progress import Progress
 from jaxmc.run.result import Result
@@ -59,8 +60,8 @@ def sample(
             and on the step's index.
         target: A log density, a `Target`, a `Minibatch` or a `Noisy`.
         position: One starting point, any pytree, from which the chains are dispersed. Or a
-            `Result`, whose chains then go on with their tuning kept. Or a fit from
-            `jaxmc.approx`, from which each chain draws its start.
+            `Result`, whose chains then go on with their tuning kept, or a batch of them. Or a fit
+            from `jaxmc.approx`, from which each chain draws its start.
         kernel: The default is `mcmc.NUTS()`, or `mcmc.Microcanonical()` from 128 chains on. A
             `Minibatch` and a `Noisy` have their own. Settings that are left unset are tuned.
         num_chains: The number of chains. A `Result` keeps its own.
@@ -89,23 +90,24 @@ def sample(
         ((4, 1000, 3), ())
     """
     check_positive("checkpoint_interval", checkpoint_interval)
+    options: dict[str, Any] = {
+        "num_chains": num_chains,
+        "num_draws": num_draws,
+        "num_warmup": num_warmup,
+        "thin": thin,
+        "keep": keep,
+        "per_chain": per_chain,
+        "vectorize": vectorize,
+        "reparameterize": reparameterize,
+        "retune": retune,
+    }
+    if isinstance(position, Result) and position.batch_shape:
+        options |= {"checkpoint": checkpoint, "devices": devices}
+        options["kernel"] = None if kernel is position.kernel else kernel
+        return sample_batch(functools.partial(sample, **options), key, target, position)
     if checkpoint is not None and kernel is None and not isinstance(position, Result):
         kernel = default_kernel(checkpoint)
-    job = make_job(
-        key,
-        target,
-        position,
-        kernel,
-        num_chains=num_chains,
-        num_draws=num_draws,
-        num_warmup=num_warmup,
-        thin=thin,
-        keep=keep,
-        per_chain=per_chain,
-        vectorize=vectorize,
-        reparameterize=reparameterize,
-        retune=retune,
-    )
+    job = make_job(key, target, position, kernel, **options)
     with explained():
         # Under `grad` or `vmap` alone, a job that none of their tracers reach can run as usual.
         if not is_tracing() or (is_concrete(job.inputs) and not is_staging()):

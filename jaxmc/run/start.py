@@ -62,10 +62,7 @@ def disperse(
         fixed, point, like = lax.stop_gradient((target, shifted(free, size), position))
         return _evaluate(fixed, point, like, kernel.uses_gradient and all(map(is_float, leaves)))
 
-    constraints = leaf_constraints(target.constraints, position)
-    inside = jnp.array(
-        [c is None or c.contains(x) for c, x in zip(constraints, leaves, strict=True)]
-    )
+    inside = target._is_inside(position)
     if not any(moves):
         value, smooth = evaluate(0.0)
         return position, Inspection(value, inside, smooth, jnp.bool_(True))
@@ -100,10 +97,15 @@ def is_placed(state: Any) -> Array:
     return jnp.all(jnp.array([True, *values]))
 
 
-def explain(chains: Inspection, target: Target, position: PyTree, per_chain: bool) -> str:
+def explain(
+    chains: Inspection, target: Target, kernel: Kernel, position: PyTree, per_chain: bool
+) -> str:
     """What is wrong with the first unsound start."""
     chain = int(np.argmin(chains.sound))
+    point = take(position, chain) if per_chain else position
     value, inside, smooth, _ = (field[chain] for field in chains)
+    if not (inside.all() and smooth.all()):  # the runner may have seen all the leaves as one
+        _, inside, smooth, _ = disperse(jax.random.key(0), target, kernel, point, 0, False)[1]
     names = [name for name, _ in named_leaves(position, "position")]
     start = f"the start of chain {chain}" if per_chain else "the start"
     if not inside.all():
@@ -114,7 +116,6 @@ def explain(chains: Inspection, target: Target, position: PyTree, per_chain: boo
             f"At {start}, {names[leaf]} breaks its constraint, {kind.__name__} ({meaning}). "
             "Give a constrained value strictly inside it."
         )
-    point = take(position, chain) if per_chain else position
     rounds = not jax.config.jax_enable_x64 and calls("cholesky", target, point)
     advice = f" {NEEDS_X64}" if rounds else ""
     if not np.isfinite(np.asarray(value)):

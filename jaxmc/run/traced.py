@@ -18,9 +18,12 @@ from jaxmc.core.closures import closure_converted
 from jaxmc.core.control import iterate
 from jaxmc.core.guard import forbid_derivative
 from jaxmc.core.kernel import find_field
+from jaxmc.core.pooled import example
 from jaxmc.core.pytree import PyTree, select
 from jaxmc.core.status import Status
+from jaxmc.core.target import Target, with_closure_converted
 from jaxmc.mcmc.mechanics.bijection import Bijection
+from jaxmc.run.flat import flatten
 from jaxmc.run.forms import call_in_cheapest_form
 from jaxmc.run.job import Inputs, Job, Lengths, Options, check_length
 from jaxmc.run.machine import RunState, advance
@@ -35,9 +38,21 @@ def run_traced(job: Job) -> Result:
     """Run a job inside a transformation."""
     check_length(job)
     run: Callable[..., Outcome] = functools.partial(_run, job.options, job.lengths)
-    args = job.inputs, jnp.int32(0 if job.earlier is None else job.earlier.num_steps)
-    if job.inputs.kernel.differentiable:
-        return assemble(job, run(*args))
+    inputs, flat = flatten(job)
+    args = inputs, jnp.int32(0 if job.earlier is None else job.earlier.num_steps)
+    outcome = run(*args) if inputs.kernel.differentiable else _without_derivative(run, args)
+    draws, _ = flat.draws((outcome.draws, None))
+    chains = outcome.chains.replace(state=flat.state(outcome.chains.state))
+    result = assemble(job, outcome._replace(draws=draws, chains=chains))
+    if type(result.target) is not Target:
+        return result
+    # Traced data in a closure become leaves, so that the target can leave the transformation.
+    position = example(chains.state.position)
+    position = example(position) if result.has_walkers else position
+    return result.replace(target=with_closure_converted(result.target, position))
+
+
+def _without_derivative(run: Callable[..., Outcome], args: tuple[Inputs, Array]) -> Outcome:
     # This finds the parameters in every closure: the target's, the kernel's and that of `keep`.
     run = closure_converted(run, *args)
     outcome = lax.stop_gradient(run)(*lax.stop_gradient(args))
@@ -46,8 +61,7 @@ def run_traced(job: Job) -> Result:
     info, state = forbid_derivative(
         (outcome.info, outcome.chains.state), (run, args), floats_only=True
     )
-    chains = outcome.chains.replace(state=state)
-    return assemble(job, outcome._replace(draws=draws, info=info, chains=chains))
+    return outcome._replace(draws=draws, info=info, chains=outcome.chains.replace(state=state))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -175,7 +189,7 @@ class _Stages:
 
     def pool(self, state: RunState) -> RunState:
         shared, block = self.sampler.pool(state.shared, state.blocks)
-        return state._replace(shared=shared, blocks=block)
+        return state._replace(shared=shared, blocks=block.with_history_of(state.blocks))
 
     def _inputs(self, state: RunState) -> Inputs:
         return self.inputs.replace(

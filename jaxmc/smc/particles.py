@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.core.batch import Batchable
 from jaxmc.core.checks import check_callable
 from jaxmc.core.devices import entry_point
-from jaxmc.core.pytree import PyTree, Struct, take
+from jaxmc.core.pytree import PyTree, take
 from jaxmc.core.status import Status, with_named_status
 from jaxmc.smc.resample import systematic
 
 
 @with_named_status
-class Particles(Struct):
+class Particles(Batchable):
     """A weighted sample, and an estimate of its law's normalising constant Z.
 
     Attributes:
@@ -39,6 +40,8 @@ class Particles(Struct):
     @entry_point
     def mean(self, f: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """∑Wᵢf(xᵢ), or the mean of the particles themselves. `replicate` gives it an error bar."""
+        if self.batch_shape:
+            return jax.vmap(lambda member: member.mean(f))(self)
         if f is None:
             return weighted_mean(self.log_weights, self.particles)
         check_callable("f", f)

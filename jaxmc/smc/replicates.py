@@ -34,7 +34,7 @@ class Replicates(Struct):
         """An `Estimate` of E f, or of the mean particle. Each run counts in proportion to its Ẑ."""
         runs, status = self.runs, self.log_evidence.status
         size = len(runs.log_evidence)
-        means = jax.vmap(lambda run: run.mean(f))(runs)
+        means = runs.mean(f)
         value = weighted_mean(runs.log_evidence, means)
 
         def squares(a: PyTree, b: PyTree) -> PyTree:
@@ -43,7 +43,7 @@ class Replicates(Struct):
         # The delta method for a ratio gives ∑W²(mean − value)², which is too small by 1 − ∑W².
         scatter = weighted_mean(2 * runs.log_evidence, squares(means, value))
         error = jax.tree.map(lambda s: s / (self.log_evidence.ess - 1), scatter)
-        within = jax.vmap(lambda run: run.mean(lambda x: squares(f(x) if f else x, value)))(runs)
+        within = runs.mean(lambda x: squares(f(x) if f else x, value))
         ess = jax.tree.map(jnp.divide, weighted_mean(runs.log_evidence, within), error)
         return Estimate(value, jax.tree.map(jnp.sqrt, error), ess, status, dof=size - 1)
 

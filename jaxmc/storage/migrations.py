@@ -92,6 +92,20 @@ def of_run(
     `identity` and `blank` are those of the run that would resume it, before its first step. What
     the file lacks is taken from them.
     """
+    stored, arrays = content["run"]["identity"], dict(content["run"]["arrays"])
+    if version < 5:
+        arrays = _before_bijections(content, version, identity)
+
+    def migrated(name: str, new: np.ndarray) -> np.ndarray:
+        old = arrays.get(name, new)
+        # Up to version 5, the history had as many rows however many dimensions there were.
+        return old[:, : new.shape[1]] if ".past.history." in name else old
+
+    return {"identity": stored, "arrays": [(name, migrated(name, x)) for name, x in blank]}
+
+
+def _before_bijections(content: dict[str, Any], version: int, identity: dict[str, Any]) -> Any:
+    """Bring the identity up to version 5 in place, and return the arrays by their new names."""
     stored, bijection = content["run"]["identity"], split(content["result"]["kernel"])[1]
     if version < 4:
         stored["reparameterize"] = bijection is not None or identity["reparameterize"]
@@ -118,7 +132,7 @@ def of_run(
             ]
             if bijection is not None and names[0] in arrays:
                 arrays |= zip(names, _moved(bijection, *map(arrays.get, names)), strict=True)
-    return {"identity": stored, "arrays": [(name, arrays.get(name, x)) for name, x in blank]}
+    return arrays
 
 
 def default_kernel(stored: Any) -> Any:

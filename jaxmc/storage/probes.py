@@ -5,6 +5,7 @@ reach from the chains out into the tails. They are part of the format.
 """
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,10 +14,10 @@ import numpy as np
 
 from jaxmc.core.pooled import pool
 from jaxmc.core.pytree import PyTree, is_float, take
-from jaxmc.core.target import Estimated, Target
+from jaxmc.core.target import Estimated, Target, spread_over
 
 Probes = dict[str, Any] | None
-_MOST_CENTRES = 8
+_MOST_CENTRES = _MOST_MEMBERS = 8
 _RADII = np.geomspace(0.5, 16, 48)  # in units of the spread of the centres
 _NATS = 0.01  # A smaller change of the log density is lost in the error of any run.
 _SHARE = 0.01  # of the fall into a tail, where a density may be badly conditioned
@@ -54,6 +55,30 @@ def differs(target: Target, probes: Probes, like: PyTree) -> bool:
             rounding = np.where(nearby == ours, 0, abs(nearby - ours)).max(0)
             return bool(np.any(excess / 8 > rounding))
     return False
+
+
+def probe_batch(target: Target | None, fields: dict[str, Any]) -> Probes:
+    """The ranks of a member's arrays, and the probes of a few members from first to last."""
+    if target is None:
+        return None
+    shape = np.shape(fields["status"])
+    places = np.unique(np.linspace(0, math.prod(shape) - 1, _MOST_MEMBERS).round().astype(int))
+    indices = [tuple(map(int, np.unravel_index(place, shape))) for place in places]
+    members = {
+        at: probe(take(target, at), fields | {"state": take(fields["state"], at)}) for at in indices
+    }
+    return {"ranks": [np.ndim(x) - len(shape) for x in jax.tree.leaves(target)], "members": members}
+
+
+def spread(target: Target, probes: Probes, shape: tuple[int, ...]) -> Target:
+    """The target of a stored batch. If it was saved with none, no array counts as shared."""
+    ranks = [np.ndim(x) - len(shape) for x in jax.tree.leaves(target)]
+    return spread_over(target, ranks if probes is None else probes["ranks"], shape)
+
+
+def batch_differs(target: Target, probes: Probes, like: PyTree) -> bool:
+    members = {} if probes is None else probes["members"]
+    return any(differs(take(target, at), found, like) for at, found in members.items())
 
 
 class _TargetError(Exception):

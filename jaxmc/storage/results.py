@@ -25,7 +25,10 @@ _NONSENSE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError
 def save(path: str | os.PathLike[str], fields: dict[str, Any], target: Target | None) -> None:
     """Write beside the path, and then rename."""
     check(fields)
-    content = describe(fields) | {"probes": probes.probe(target, fields)}
+    rank = np.ndim(fields["status"])
+    found = probes.probe_batch(target, fields) if rank else probes.probe(target, fields)
+    fields = _with_axes_moved(fields, range(rank), range(2, 2 + rank))
+    content = describe(fields) | {"probes": found}
     path, snapshot = os.fspath(path), encode(content)
     with replacing(path) as temporary, open(temporary, "r+b", buffering=0) as file:
         Archive(file, path).commit(snapshot, pack_rows(fields, 0), num_slots=1)
@@ -81,14 +84,29 @@ def load(path: str | os.PathLike[str], record: Callable[..., T], target: Target 
         fields = content["result"]
         for name in ("draws", "info"):
             fields[name] = jax.tree.map(lambda column: columns[column.index], fields[name])
-        result, like = record(**fields), fields["state"].position
-    if target is not None and probes.differs(target, content.get("probes"), like):
+        shape, like = np.shape(fields["status"]), fields["state"].position
+        fields = _with_axes_moved(fields, range(2, 2 + len(shape)), range(len(shape)))
+        result, found = record(target=None, **fields), content.get("probes")
+    if target is None:
+        return result
+    if shape:
+        target = probes.spread(target, found, shape)
+    if (probes.batch_differs if shape else probes.differs)(target, found, like):
         raise ValueError(
             f"{archive.name} was drawn from another target: the log density, its data or its "
             "constraints are not the same. To go on with a new target, load the file without "
             "one, and give the target to sample."
         )
-    return result
+    return record(target=target, **fields)
+
+
+def _with_axes_moved(fields: dict[str, Any], source: range, goal: range) -> dict[str, Any]:
+    """In a file, the axes of a batch follow those of the chains and the draws."""
+
+    def move(leaf: Any) -> Any:
+        return np.moveaxis(np.asarray(leaf), source, goal) if source else leaf
+
+    return fields | {name: jax.tree.map(move, fields[name]) for name in ("draws", "info")}
 
 
 def check(fields: dict[str, Any]) -> None:

@@ -64,8 +64,8 @@ def test_a_fit_and_its_draws_are_one_chain():
             np.testing.assert_array_equal(interop.to_arviz(draws).posterior["x"], fit.draws[None])
         for axes, shape in (["site"], (1, 4000, 3)), ([], (4000, 3)):
             assert interop.to_arviz(fit.draws, dims={"x": axes}).posterior["x"].shape == shape
-    with pytest.raises(ValueError, match="batch"):
-        interop.to_arviz(jax.tree.map(lambda x: np.stack([x, x]), fit))
+    both = interop.to_arviz(jax.tree.map(lambda x: np.stack([x, x]), fit)).posterior
+    assert (both.sizes["chain"], both.sizes["member"]) == (1, 2)
 
 
 def test_particles_are_resampled_by_their_weights():

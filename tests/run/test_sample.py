@@ -103,8 +103,6 @@ def test_jit_and_vmap_agree_with_the_plain_call_and_reuse_no_key():
     np.testing.assert_allclose(results.draws[0], walk().draws, atol=1e-4)
     assert list(results.status) == [walk().status, jaxmc.Status.BAD_START]
     assert np.isnan(results.draws[1]).all()
-    with pytest.raises(ValueError, match="batch of runs"):
-        results.summary()
 
 
 def test_warm_up_under_jit_tunes_as_it_does_outside():

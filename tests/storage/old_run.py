@@ -56,3 +56,12 @@ def funnel(x):
 
 def sample_funnel(checkpoint, **options):
     return jaxmc.sample(jax.random.key(0), funnel, np.ones(5), checkpoint=checkpoint, **options)
+
+
+def sample_leaves(checkpoint, **options):
+    def logdensity(p):
+        return 2 * jnp.log(p["rate"]) - p["rate"] - 0.5 * jnp.sum((RATES * p["x"]) ** 2)
+
+    target = jaxmc.Target(logdensity, constraints={"rate": jaxmc.constraints.Positive()})
+    start = {"rate": 1.0, "x": np.ones(2)}
+    return jaxmc.sample(jax.random.key(0), target, start, checkpoint=checkpoint, **options)

@@ -213,6 +213,26 @@ def test_a_version_4_checkpoint_goes_on_in_its_coordinates(name, tmp_path):
         assert_mean(result, lambda x: x[0] ** np.array([1, 2]), [0, 9])
 
 
+def test_a_version_5_checkpoint_of_several_leaves_goes_on(tmp_path):
+    """The file must never be regenerated."""
+    path = shutil.copy(Path(__file__).with_name("checkpoint_v5_leaves.jaxmc"), tmp_path)
+    stored, result = jaxmc.load(path), old_run.sample_leaves(path)
+    assert_same(jax.tree.map(lambda x: x[:, :20], result.draws), stored.draws)
+    assert_mean(result, lambda p: jnp.append(p["x"] ** 2, p["rate"]), [*old_run.RATES**-2, 3])
+
+
+def test_a_version_5_checkpoint_drops_the_history_that_there_is_no_room_for(tmp_path, monkeypatch):
+    def run(**options):
+        logdensity, path = lambda x: -0.5 * jnp.sum(x**2), tmp_path / "run"
+        return jaxmc.sample(jax.random.key(0), logdensity, np.ones(130), checkpoint=path, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxmc.storage.archive.VERSION", 5)
+        first = run(num_draws=300)
+    monkeypatch.setattr("jaxmc.adapt.warmup._MOST_ENTRIES", 1)
+    assert_same(run(num_draws=400).draws[:, :300], first.draws)
+
+
 def test_many_chains_resume_to_the_same_draws(tmp_path, monkeypatch):
     path, whole, pool = tmp_path / "run", old_run.sample_many(None), driver.Run.pool
 

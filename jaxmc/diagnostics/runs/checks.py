@@ -146,6 +146,8 @@ def sentences_of(diagnostics: list[Diagnostic]) -> tuple[str, ...]:
     for found in diagnostics:
         if is_concrete(found) and found.holds:
             first.setdefault(found.cause, found)
+            if found.sentence is _FAILED:  # all else would follow from it
+                break
     return tuple(found.sentence.format(*found.figures) for found in first.values())
 
 

@@ -1,5 +1,7 @@
 """Quick measures of whether chains have mixed, for draws that are known or traced."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,6 +12,7 @@ from jaxmc.core.kernel import find_field
 from jaxmc.core.pytree import PyTree
 from jaxmc.diagnostics.agreement import nested_rhat, nested_rhat_threshold
 from jaxmc.diagnostics.arrays import AnyArray, as_float, namespace
+from jaxmc.diagnostics.layout import joined
 from jaxmc.diagnostics.precision import ENOUGH_SHORT_CHAINS
 from jaxmc.diagnostics.runs.record import Record
 
@@ -21,6 +24,7 @@ _FALSE_ALARM, _EFFECTIVE_DRAWS = 0.005, 100  # in a run, and in each chain
 LARGEST_DRIFT = 6.0  # standard errors: chance gives as much to one parameter in 1e8
 _SLOWEST_DECAY = 9 / 11  # of the autocorrelation at each draw, for a time of 10 draws
 _ROUGH_CHAINS, _NESTED_DRAWS, _FEWEST_DRAWS = 32, 50, 8
+_PARAMETERS_AT_ONCE = 512
 
 
 def rough_rhats(draws: PyTree, walkers: bool = False) -> PyTree:
@@ -42,8 +46,7 @@ def rough_rhats(draws: PyTree, walkers: bool = False) -> PyTree:
         square = 1 + between / within - 8 / half
         return xp.where(square > 0, square, 0) ** 0.5
 
-    with np.errstate(all="ignore"):
-        return jax.tree.map(rhat, draws)
+    return _by_parameter(rhat, draws, 2 + walkers)
 
 
 def largest_rhats(num_chains: int, num_draws: int, ess: AnyArray) -> AnyArray:
@@ -79,8 +82,21 @@ def drifts(draws: PyTree, walkers: bool = False) -> PyTree:
         score = abs((late - early).mean(1)) / (late - early).std(1) * len(leaf) ** 0.5
         return xp.where(score > 0, score, 0).max(0)
 
-    with np.errstate(all="ignore"):
-        return jax.tree.map(drift, draws)
+    return _by_parameter(drift, draws, 2 + walkers)
+
+
+@np.errstate(all="ignore")
+def _by_parameter(statistic: Callable[[AnyArray], AnyArray], draws: PyTree, axes: int) -> PyTree:
+    """On the host a few parameters at a time, since each makes several copies in float64."""
+
+    def of_leaf(leaf: AnyArray) -> AnyArray:
+        if namespace(leaf) is jnp:
+            return statistic(leaf)
+        columns = np.asarray(leaf).reshape(*leaf.shape[:axes], math.prod(leaf.shape[axes:]))
+        pieces = np.array_split(columns, 1 + columns.shape[-1] // _PARAMETERS_AT_ONCE, -1)
+        return np.concatenate(list(map(statistic, pieces))).reshape(leaf.shape[axes:])
+
+    return jax.tree.map(of_leaf, joined(draws, axes))
 
 
 def largest(values: PyTree) -> Any:

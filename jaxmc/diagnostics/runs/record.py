@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxmc.core.batch import Batchable
 from jaxmc.core.kernel import find_flags
 from jaxmc.core.pytree import PyTree, Struct, static
 from jaxmc.core.status import named
@@ -43,7 +44,7 @@ class Counts(Struct):
         return Counts.zeros().replace(**{name: count(name) for name in names})
 
 
-class Record(Struct):
+class Record(Batchable):
     draws: PyTree
     info: PyTree
     kernel: Any

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import operator
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jax
@@ -21,6 +21,8 @@ from jaxmc.core.target import Target
 from jaxmc.diff.support.doubts import describe, doubt
 from jaxmc.diff.support.jacobians import count_entries
 from jaxmc.run import Result
+
+Place = tuple[Any, ...]  # an index into a target's args, and perhaps a key in that dict
 
 
 class Observable(Struct):
@@ -40,12 +42,15 @@ class Observable(Struct):
         return self.f(position, *self.args)
 
 
-def doubt_captures(estimate: Estimate, f: Any, target: Target) -> Estimate:
+def doubt_captures(estimate: Estimate, f: Any, target: Target, params: PyTree) -> Estimate:
     """Warn if f holds some of the float args for itself, and mark their derivative unreliable."""
     if isinstance(f, Observable) or asks_for_more(f):
         return estimate
     held = list(_held_by(f, set()))
-    flags = jax.tree.map(lambda arg: is_float(arg) and any(_is(arg, *x) for x in held), target.args)
+    flags = jax.tree.map(
+        lambda arg, param: param is not None and any(_is(arg, *x) for x in held),
+        *(target.args, params),
+    )
     names = describe(flags, "args")
     return doubt(
         estimate,
@@ -132,9 +137,15 @@ def _is(arg: Any, held: Any, in_target: bool) -> bool:
     return np.array_equal(np.asarray(held, np.asarray(arg).dtype), arg)
 
 
-def float_args(target: Target) -> PyTree:
-    """The target's args, with `None` for the leaves that cannot be differentiated by."""
-    params = jax.tree.map(lambda x: jnp.asarray(x) if is_float(x) else None, target.args)
+def float_args(target: Target, places: Collection[Place] | None = None) -> PyTree:
+    """The target's args, with `None` for the leaves that are no floats, or not in these places."""
+
+    def param(path: Any, leaf: Any) -> Array | None:
+        place = tuple(getattr(step, "idx", getattr(step, "key", None)) for step in path[:2])
+        wanted = places is None or place[:1] in places or place in places
+        return jnp.asarray(leaf) if wanted and is_float(leaf) else None
+
+    params = jax.tree.map_with_path(param, target.args)
     if not count_entries(params):
         raise ValueError(
             "The target has no float args to differentiate by. Write it as "
@@ -149,7 +160,37 @@ def with_args(target: Target, params: PyTree) -> Target:
     return target.replace(args=args)
 
 
-def flat_gradient(function: Callable[[Target], Array], target: Target) -> Array:
-    """The gradient of a function of the target in all its float args, as one vector."""
-    slopes = jax.grad(lambda params: function(with_args(target, params)))(float_args(target))
+def flat_gradient(function: Callable[[Target], Array], target: Target, params: PyTree) -> Array:
+    """The gradient of a function of the target in these of its `float_args`, as one vector."""
+    slopes = jax.grad(lambda params: function(with_args(target, params)))(params)
     return jnp.concatenate([jnp.ravel(slope) for slope in jax.tree.leaves(slopes)])
+
+
+def flags_of(target: Target, params: PyTree) -> PyTree:
+    """For each leaf of the args, whether it is among the `params`."""
+    return jax.tree.map(lambda _, param: param is not None, target.args, params)
+
+
+def find_args(target: Target, names: Any) -> dict[str, Place]:
+    """Where the args lie that have these names: in the function's signature, or in a dict."""
+    names = [names] if isinstance(names, str) else names
+    if not (isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names)):
+        raise TypeError(f"wrt must be the name of an argument, or a list of names, not {names!r}.")
+    dicts = [(i, arg) for i, arg in enumerate(target.args) if isinstance(arg, dict)]
+    places: list[tuple[Any, Place]] = [(key, (i, key)) for i, arg in dicts for key in arg]
+    places += [(x, (i,)) for i, x in enumerate(target._names_of_args()[: len(target.args)])]
+    found = {}
+    for name in names:
+        if len(matches := [place for known, place in places if known == name]) != 1:
+            raise ValueError(
+                f"wrt has {name!r}, which must name one of the target's args. "
+                f"Their names are {[known for known, _ in places]}."
+            )
+        found[name] = matches[0]
+        if not any(map(is_float, jax.tree.leaves(at(target.args, found[name])))):
+            raise ValueError(f"{name} holds no floats to differentiate by. Write 1.0 and not 1.")
+    return found
+
+
+def at(args: tuple[PyTree, ...], place: Place) -> PyTree:
+    return functools.reduce(operator.getitem, place, args)

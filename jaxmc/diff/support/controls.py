@@ -18,7 +18,7 @@ from jaxmc.core.checks import check_memory
 from jaxmc.core.pooled import evaluate
 from jaxmc.core.untraceable import suppress_missing_derivative
 from jaxmc.diff.support import fields
-from jaxmc.diff.support.arguments import flat_gradient, float_args
+from jaxmc.diff.support.arguments import flat_gradient
 from jaxmc.diff.support.draws import pooled_draws
 from jaxmc.diff.support.frames import Frame, geometry_of
 from jaxmc.diff.support.jacobians import count_entries
@@ -29,19 +29,20 @@ _MOST_SCORES = 2**26  # draws times parameters. It is fixed, so that all machine
 _BYTES_PER_SCORE = 48  # at the peak, and half as much again as the covariance takes
 
 
-def score_controls(f: Any, result: Result) -> Callable[[Any], Any] | None:
+def score_controls(f: Any, result: Result, params: Any) -> Callable[[Any], Any] | None:
     """A function from an entry of f to its controls by (draw, parameter), if there are any."""
     if (geometry := geometry_of(result)) is None:
         return None
-    f, target, geometry, draws = lax.stop_gradient(
-        (f, result.target, geometry, pooled_draws(result))
+    f, target, params, geometry, draws = lax.stop_gradient(
+        (f, result.target, params, geometry, pooled_draws(result))
     )
-    size = count_entries(float_args(target))
+    size = count_entries(params)
     if (count := size * len(jax.tree.leaves(draws)[0])) > _MOST_SCORES:
         return None
     check_memory("Transport's controls", _BYTES_PER_SCORE * count, "Use diff.Covariance().")
     frame, points = Frame.of(target, geometry, draws)
-    outputs, scores, few = frame.pull_back(f), Partial(_score, frame), size <= _FEW_PARAMETERS
+    outputs, scores = frame.pull_back(f), Partial(_score, frame, params)
+    few = size <= _FEW_PARAMETERS
     h, k = (scores, outputs) if few else (outputs, scores)
     with suppress_missing_derivative():
         forces, allowed = evaluate(Partial(_force, frame), points), frame.allows(k, points)
@@ -70,5 +71,5 @@ def _force(frame: Frame, point: Array) -> Array:
     return jax.grad(frame.logdensity)(point)
 
 
-def _score(frame: Frame, point: Array) -> Array:
-    return flat_gradient(lambda target: frame.on(target).logdensity(point), frame.chart.target)
+def _score(frame: Frame, params: Any, point: Array) -> Array:
+    return flat_gradient(lambda own: frame.on(own).logdensity(point), frame.chart.target, params)

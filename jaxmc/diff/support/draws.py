@@ -114,8 +114,7 @@ def check_result(result: Any) -> Any:
         raise TypeError(f"result must come from jaxmc.sample, but it is {type(result).__name__}.")
     if result.target is None:
         raise ValueError("This Result has no target. Pass the target to jaxmc.load.")
-    if result.counts.divergent.ndim != 1:
-        raise ValueError("This Result holds a batch of runs. Use jax.vmap, or pick one of them.")
+    result._require_one("This function")
     warn_if(
         refreshed(result.target) is not result.target,
         "Something that the log density captures has changed since the run, so its draws may be "
