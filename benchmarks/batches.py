@@ -6,11 +6,13 @@ The model is a logistic regression with 15 coefficients and 100 rows, in float32
 chains of 1,000 draws. What is compiled, or has its memory measured, gets a process of its own.
 """
 
+import importlib
 import json
 import resource
 import subprocess
 import sys
 import warnings
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +23,7 @@ from benchmarks import peers
 from benchmarks.samplers import timed
 from benchmarks.tables import print_table
 
-DIM, NUM_ROWS, REPEATS = 15, 100, 3
+DIM, NUM_ROWS, REPEATS, LONG_SECONDS = 15, 100, 3, 60
 
 
 def logistic(beta, x, y):
@@ -82,7 +84,8 @@ def compile_seconds(program):
         "sample, reparameterize=False": (ours(logistic, start, reparameterize=False), (key, x, y)),
         "grad(expectation)": (jax.grad(loss), (jnp.ones(DIM),)),
     }[program]
-    jaxmc.sample, jaxmc.expectation, __import__("blackjax")  # imports are not timed
+    for module in "blackjax", "jaxmc.diff":  # imports are not timed
+        importlib.import_module(module)
     return timed(lambda: jax.jit(function).lower(*args).compile())[1]
 
 
@@ -93,15 +96,24 @@ def compilation():
     print_table(["Under jit", "Compilation, s", "Ratio to BlackJAX"], rows)
 
 
+def run_apart_from_compiling(run):
+    """Its value, the seconds that a first call took beyond a later one, and those of that."""
+    value, first = timed(run)
+    if first > LONG_SECONDS:  # only a peer, which has been compiled by then
+        return value, 0.0, first
+    value, seconds = peers.timed_warm(run)
+    return value, max(first - seconds, 0), seconds
+
+
 def measured(fit, args, looped=False):
     """The seconds to compile and to run, and the least bulk ESS of each data set."""
-    members = list(zip(*args, strict=True))
-    batched = jax.jit(jax.vmap(fit))
-    run = (lambda: [fit(*member) for member in members]) if looped else lambda: batched(*args)
-    first = timed(run)[1]
-    draws, seconds = peers.timed_warm(run)
-    compiling = first - seconds
-    return compiling, seconds, [jaxmc.diagnostics.ess(x).min() for x in map(np.asarray, draws)]
+    if looped:
+        members, ahead = list(zip(*args, strict=True)), 0.0
+        draws, late, seconds = run_apart_from_compiling(lambda: [fit(*x) for x in members])
+    else:
+        compiled, ahead = timed(lambda: jax.jit(jax.vmap(fit)).lower(*args).compile())
+        draws, late, seconds = run_apart_from_compiling(lambda: compiled(*args))
+    return ahead + late, seconds, [jaxmc.diagnostics.ess(x).min() for x in map(np.asarray, draws)]
 
 
 def batches():
@@ -122,19 +134,27 @@ def batches():
         print_table([f"{count:,} data sets, {model.__name__}", *header], rows)
 
 
-def cost_of_batch(count, num_draws, vectorize):
+def peak_bytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def cost_of_batch(order, count, num_draws):
+    """The seconds of a run, and the peak memory of its process in MB."""
     keys, start, data = simulate(logistic, count)
-    fit = ours(logistic, start, num_draws=num_draws, vectorize=vectorize)
-    compiled = jax.jit(jax.vmap(fit)).lower(keys, *data).compile()
-    draws, seconds = timed(compiled, keys, *data)
-    memory = compiled.memory_analysis()
-    return seconds, (memory.temp_size_in_bytes + memory.output_size_in_bytes) / draws.nbytes
+    fit = ours(logistic, start, num_draws=num_draws, vectorize=order == "vectorised" or None)
+    with mock.patch("jaxmc.core.devices.on_cpu", lambda: order != "an accelerator's"):
+        compiled = jax.jit(jax.vmap(fit)).lower(keys, *data).compile()
+    seconds = run_apart_from_compiling(lambda: compiled(keys, *data).block_until_ready().size)[2]
+    return seconds, peak_bytes() / 1e6
 
 
 def growth():
-    cases = [(n, m, v) for v in (None, True) for n, m in ((64, 1000), (640, 1000), (64, 10_000))]
-    rows = [[*case[:2], str(case[2]), *cost_of_batch(*case)] for case in cases]
-    print_table(["Data sets", "Draws", "vectorize", "Run, s", "Memory over the draws'"], rows)
+    """At ten times the data sets, and at ten times the draws."""
+    rows = []
+    for order, count in ("default", 64), ("vectorised", 16), ("an accelerator's", 16):
+        cases = (count, 1000), (10 * count, 1000), (count, 10_000)
+        rows += [[order, *case, *apart(cost_of_batch, order, *case)] for case in cases]
+    print_table(["Order of steps", "Data sets", "Draws", "Run, s", "Peak memory, MB"], rows)
 
 
 def cost_of_position(dim, as_leaves, num_draws):
@@ -146,11 +166,11 @@ def cost_of_position(dim, as_leaves, num_draws):
         return -0.5 * jnp.sum((x / scales) ** 2)
 
     start = {f"x{i:03}": 0.0 for i in range(dim)} if as_leaves else np.zeros(dim, np.float32)
-    key, peak = jax.random.key(0), lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    key = jax.random.key(0)
     jax.jit(jnp.sum)(scales).block_until_ready()
-    before = peak()
+    before = peak_bytes()
     _, seconds = timed(lambda: jaxmc.sample(key, logdensity, start, num_draws=num_draws).summary())
-    return seconds, (peak() - before) / (4 * num_draws * scales.nbytes)
+    return seconds, (peak_bytes() - before) / (4 * num_draws * scales.nbytes)
 
 
 def sizes():
