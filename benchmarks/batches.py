@@ -8,10 +8,10 @@ chains of 1,000 draws. What is compiled, or has its memory measured, gets a proc
 
 import importlib
 import json
-import resource
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -135,7 +135,8 @@ def batches():
 
 
 def peak_bytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    """On Linux. What `getrusage` tells would include the parent's peak."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def cost_of_batch(order, count, num_draws):
