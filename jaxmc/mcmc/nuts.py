@@ -77,6 +77,9 @@ class NUTS(ContinuousKernel):
         near_normal: Whether the metric makes the target nearly a standard normal. Steps are then
             shaped to be exact on that law, so three long ones can make a trajectory. The draws
             are right either way. Unset, it is tuned along with an unset step size and metric.
+        step_jitter: Whether each trajectory draws its step between a quarter of `step_size` and
+            all of it, so that some pass freely where the target curves more. Unset, it is tuned
+            as `near_normal` is.
 
     Examples:
         >>> kernel, key = jaxmc.mcmc.NUTS(0.001, max_depth=3), jax.random.key(0)
@@ -94,6 +97,7 @@ class NUTS(ContinuousKernel):
     min_depth: Any = None
     num_trajectories: Any = None
     near_normal: Any = None
+    step_jitter: Any = None
     uses_gradient = True
 
     def __post_init__(self) -> None:
@@ -103,8 +107,9 @@ class NUTS(ContinuousKernel):
             self._set(min_depth=as_count("min_depth", self.min_depth, 0))
         if self.num_trajectories is not None and is_concrete(self.num_trajectories):
             self._set(num_trajectories=as_count("num_trajectories", self.num_trajectories))
-        if self.near_normal is not None and is_concrete(self.near_normal):
-            check_flag("near_normal", np.asarray(self.near_normal)[()])
+        for name in "near_normal", "step_jitter":
+            if (flag := getattr(self, name)) is not None and is_concrete(flag):
+                check_flag(name, np.asarray(flag)[()])
         self._set(max_depth=as_count("max_depth", self.max_depth))
         if self.max_depth > _DEEPEST:
             raise ValueError(f"max_depth must be at most {_DEEPEST}, but it is {self.max_depth}.")
@@ -144,7 +149,7 @@ class NUTS(ContinuousKernel):
             start = launch(
                 metric, walk.draw, noise.normal(own, state.vector.shape, step_size.dtype)
             )
-            return walk._replace(tree=Tree.plant(own, start, step_size))
+            return walk._replace(tree=Tree.plant(own, start, self._jittered(own, step_size)))
 
         def begin_subtree(walk: _Walk) -> _Walk:
             tree, new = walk.tree.sprout()
@@ -198,6 +203,14 @@ class NUTS(ContinuousKernel):
     @property
     def _count(self) -> Any:
         return 1 if self.num_trajectories is None else self.num_trajectories
+
+    def _jittered(self, key: Array, step_size: Array) -> Array:
+        """A fixed step meets its limit of stability at fixed places, which are hard to cross."""
+        if self.step_jitter is None:
+            return step_size
+        # The key's first word chooses the directions of the doublings.
+        word = noise.key_words(key)[1] * self.step_jitter
+        return step_size * jnp.exp2(word.astype(jnp.float32) * -(2.0**-31)).astype(step_size.dtype)
 
     def _criterion(self, vector: Array) -> Criterion:
         depth = 0 if self.min_depth is None else self.min_depth

@@ -22,7 +22,7 @@ _ADDED: dict[type, list[str]] = {
     Function: ["tree"],
     KDE: ["dtypes"],
     Microcanonical: ["local_steps"],
-    NUTS: ["num_trajectories", "near_normal"],
+    NUTS: ["num_trajectories", "near_normal", "step_jitter"],
     Target: ["_bijection"],
 }
 # The names of a checkpoint's arrays up to version 4, as patterns, and those that they have now.

@@ -2,7 +2,8 @@
 
 If it is, NUTS takes the steps that are exact on a normal law. They may be far longer than the
 leapfrog's, above all in many dimensions. Further from a normal law they are only a little longer,
-and the tails then mix more slowly. If it is not, `Microcanonical` varies its step size.
+and the tails then mix more slowly. If it is not, `Microcanonical` varies its step size. So does
+NUTS, which halves its steps by itself, if the target is nothing like a normal law.
 """
 
 from typing import Any
@@ -46,3 +47,21 @@ class LocalSteps(Rule):
         return pooled.set(
             local_steps=jnp.where(window.fits_metric, pooled.unexplained > _NEAR, before)
         )
+
+
+class StepJitter(Rule):
+    """Only from the last window on, since any target looks far from normal in the first ones."""
+
+    field = "step_jitter"
+
+    def applies(self, kernel: Any) -> bool:
+        return hasattr(kernel, self.field) and follows_tuning(kernel, self.field)
+
+    def guess(self, kernel: Any, state: Any) -> Any:
+        return kernel.replace(step_jitter=jnp.bool_(False))
+
+    def pool(self, pooled: Pooled, gathered: Gathered, window: Ended) -> Pooled:
+        return pooled
+
+    def settle(self, pooled: Pooled) -> Pooled:
+        return pooled.set(step_jitter=pooled.kernel.step_jitter | (pooled.unexplained > 1 / 2))
