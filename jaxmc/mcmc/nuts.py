@@ -24,6 +24,7 @@ from jaxmc.mcmc.mechanics.tree import Draw, Subtree, Tally, Tree
 from jaxmc.mcmc.mechanics.uturn import Checkpoints, Criterion
 
 _DEEPEST = 20
+_JITTER = 3  # the most halvings
 _LONG_STEP = 0.92
 """Near a normal law, three steps of this length cover most of half a period, and may suffice."""
 _LONGEST_STEP = 1.1  # longer ones carry a draw to its mirror image, and its square hardly mixes
@@ -77,7 +78,7 @@ class NUTS(ContinuousKernel):
         near_normal: Whether the metric makes the target nearly a standard normal. Steps are then
             shaped to be exact on that law, so three long ones can make a trajectory. The draws
             are right either way. Unset, it is tuned along with an unset step size and metric.
-        step_jitter: Whether each trajectory draws its step between a quarter of `step_size` and
+        step_jitter: Whether each trajectory draws its step between an eighth of `step_size` and
             all of it, so that some pass freely where the target curves more. Unset, it is tuned
             as `near_normal` is.
 
@@ -209,8 +210,8 @@ class NUTS(ContinuousKernel):
         if self.step_jitter is None:
             return step_size
         # The key's first word chooses the directions of the doublings.
-        word = noise.key_words(key)[1] * self.step_jitter
-        return step_size * jnp.exp2(word.astype(jnp.float32) * -(2.0**-31)).astype(step_size.dtype)
+        uniform = (noise.key_words(key)[1] * self.step_jitter).astype(jnp.float32) * 2.0**-32
+        return step_size * jnp.exp2(-_JITTER * uniform).astype(step_size.dtype)
 
     def _criterion(self, vector: Array) -> Criterion:
         depth = 0 if self.min_depth is None else self.min_depth

@@ -32,6 +32,23 @@ def test_chains_in_a_negligible_mode_are_restarted_and_reported():
     assert_mean(result, None, 10.0)
 
 
+@pytest.mark.parametrize("jitter", [None, False])
+def test_jitter_lets_chains_into_the_arms_of_a_banana(jitter):
+    def logdensity(x):
+        return norm.logpdf(x[0], 0, 10) + norm.logpdf(x[1], 0.03 * (x[0] ** 2 - 100))
+
+    def run(key):
+        return jaxmc.sample(key, logdensity, np.zeros(2), jaxmc.mcmc.NUTS(step_jitter=jitter))
+
+    batch = jax.vmap(run)(jax.random.split(KEY, 60))
+    assert np.all(batch.kernel.step_jitter == (jitter is None))
+    # One draw in 370 lies beyond three standard deviations, so a run should have eleven there.
+    barred = np.sum(np.max(abs(batch.draws[..., 0]), (1, 2)) < 30)
+    assert (barred <= 9) == (jitter is None), barred
+    squares = np.mean(batch.draws**2, (1, 2))
+    assert np.all(abs(squares.mean(0) - np.array([100, 19])) < 4 * squares.std(0) / 60**0.5)
+
+
 def test_dozens_of_chains_do_not_wait_for_a_few_that_lag():
     """From small starts, some searches for a mode end in the neck of the effects' scale."""
     random = np.random.default_rng(0)
