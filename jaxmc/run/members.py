@@ -17,7 +17,8 @@ import numpy as np
 from jax import lax
 
 from jaxmc._compiler import call_python, spare_cpu
-from jaxmc.core.checks import num_cores
+from jaxmc.core.checks import check_memory, num_cores
+from jaxmc.core.pytree import num_bytes
 from jaxmc.core.threads import Pool
 
 _TURNS = 16  # of each core, so that the last one to end leaves the others idle only briefly
@@ -43,6 +44,8 @@ def shared_among_cores(function: Callable[..., Any]) -> Callable[..., Any]:
 
         program = jax.jit(in_turn).trace(*leaves)
         types, output = jax.tree.flatten(program.out_info)
+        remedy = "Run them in parts with lax.map, or store less with thin or keep."
+        check_memory(f"The results of {size:,} runs", 2 * num_bytes(types), remedy)
         if size and _may_leave(program, [*leaves, *types]):
             call = functools.partial(call_python, _Threads(in_turn, mapped, types), types)
             results = jax.tree.unflatten(output, jax.custom_batching.sequential_vmap(call)(*leaves))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jaxmc._compiler import call_loop, call_unbatched, may_unbatch
 from jaxmc.adapt.schedule import DONE, Window
@@ -32,6 +33,8 @@ from jaxmc.run.outcome import Outcome, assemble, check_size
 from jaxmc.run.result import Result
 from jaxmc.run.sampler import Sampler
 from jaxmc.run.task import Clock
+
+_STEPS_WORTH_A_THREAD = 1000  # of a member of a batch. Handing it over takes as long as hundreds.
 
 
 def run_traced(job: Job) -> Result:
@@ -101,9 +104,12 @@ class _Stages:
 
     def by_member(self, function: Callable[..., Any], *args: Any) -> Any:
         """Call it so that, on a CPU, `vmap` shares its members out among the cores."""
-        if self.sampler.on_cpu and may_unbatch() and (self.is_sequential or self.sampler.warmup):
-            return call_unbatched(shared_among_cores, function, *args)
-        return function(*args)
+        sampler, (_, burn_in, num_draws, thin) = self.sampler, self.lengths
+        if not (sampler.on_cpu and may_unbatch() and (self.is_sequential or sampler.warmup)):
+            return function(*args)
+        is_long = sampler.block_size * (burn_in + num_draws * thin) >= _STEPS_WORTH_A_THREAD
+        is_long |= bool(sampler.warmup and not sampler.warmup.retunes)
+        return call_unbatched(shared_among_cores if is_long else sequential_vmap, function, *args)
 
     def run(self, inputs: Inputs, step: Array) -> tuple[RunState, PyTree, Array]:
         """The last state, the draws, and whether the starts were sound."""
@@ -118,7 +124,7 @@ class _Stages:
         state, draws = iterate(
             lambda x: ~x[0].is_finished(self.lengths), lambda x: advance(stages, warmup, *x), first
         )
-        return state, draws, sound
+        return _without_past(state), draws, sound
 
     def warm_up(self, inputs: Inputs, step: Array) -> tuple[RunState, Array]:
         """The state after any warm-up, and whether the starts were sound."""
@@ -130,7 +136,7 @@ class _Stages:
                 lambda x: advance(stages, warmup, x, None)[0],
                 state,
             )
-        return state, sound
+        return _without_past(state), sound
 
     def draw(self, state: RunState) -> tuple[RunState, PyTree]:
         """All the steps after warm-up, in a loop of known length. Derivatives may pass through."""
@@ -146,7 +152,7 @@ class _Stages:
             draws = self.sampler.blank_draws(num_draws)
             return self.sampler.move(inputs, clock, block, draws, smooth)
 
-        args = self._inputs(state), state.step, state.blocks.replace(past=None)
+        args = self._inputs(state), state.step, state.blocks
         block, draws = move(*args) if smooth else self._call(move, *args, tuning=False)
         return state._replace(step=state.step + count, blocks=block), draws
 
@@ -201,6 +207,10 @@ class _Stages:
         if not self.sampler.on_cpu:
             return call_in_cheapest_form(lambda form: function(form, *args), inputs, tuning)
         return call_loop(function, inputs, *args) if self.is_sequential else function(inputs, *args)
+
+
+def _without_past(state: RunState) -> RunState:
+    return state._replace(blocks=state.blocks.replace(past=None))
 
 
 def _spoiled(leaf: Array, failed: Array) -> Array:

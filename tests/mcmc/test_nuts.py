@@ -79,6 +79,11 @@ def test_steps_for_a_normal_law_keep_a_target_that_is_far_from_one():
     assert least_p_value(kernel)[0] > LEVEL
 
 
+def test_jittered_steps_keep_the_target():
+    kernel = mcmc.NUTS(2.0, max_depth=3, num_trajectories=2, step_jitter=True)
+    assert least_p_value(kernel)[0] > LEVEL
+
+
 def test_a_step_for_a_normal_law_is_its_exact_rotation(x64):
     x, p, scales = np.random.default_rng(0).uniform(0.5, 2, (3, DIM))
     chart = Chart(lambda x: -0.5 * jnp.sum(((x - 3) / scales) ** 2), x)

@@ -199,6 +199,28 @@ def test_a_members_draws_do_not_depend_on_the_others(batch, monkeypatch):
     assert_same(fit_all(KEYS[order], MEANS[order]).draws, batch[order].draws)
 
 
+def test_two_maps_and_a_derivative(x64):
+    def second_moment(key, scale):
+        target = jaxmc.Target(lambda x, scale: -0.5 * (x / scale) ** 2, scale)
+        return jaxmc.expectation(key, jnp.square, target, 0.0, kernel, num_warmup=0)
+
+    scales, kernel = np.array([[1, 1.1], [1.2, 1.3]]), jaxmc.mcmc.MALA(1.0)
+    slopes = jax.vmap(jax.vmap(jax.grad(second_moment, 1)))(KEYS.reshape(2, 2), scales)
+    np.testing.assert_allclose(slopes, 2 * scales, rtol=4 * (2 / 1000) ** 0.5)
+
+
+def test_a_short_run_stays_in_its_program_and_a_huge_batch_is_refused():
+    def text(count, num_draws):
+        run = functools.partial(fit, kernel=jaxmc.mcmc.MALA(1.0), num_warmup=0, num_draws=num_draws)
+        means = jax.ShapeDtypeStruct((count, 2), np.float32)
+        return jax.jit(jax.vmap(run, (None, 0))).lower(KEY, means).as_text()
+
+    assert "callback" not in text(4, 10)
+    assert "callback" in text(4, 1000)
+    with pytest.raises(ValueError, match="The results of 100,000,000 runs"):
+        text(10**8, 1000)
+
+
 def test_an_accelerator_keeps_the_members_apart_in_one_program():
     def fit(key, mean):
         target = jaxmc.Target(lambda *args: logdensity(*args), mean, SCALE)
