@@ -10,6 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxmc.adapt.metric_fit import LARGEST_FULL_RANK
 from jaxmc.adapt.rules.rule import Ended, Gathered, Pooled, Rule, follows_tuning
 
 _NEAR = 0.08  # the share of the gradient's variance that a normal law may leave unexplained
@@ -64,4 +65,6 @@ class StepJitter(Rule):
         return pooled
 
     def settle(self, pooled: Pooled) -> Pooled:
-        return pooled.set(step_jitter=pooled.kernel.step_jitter | (pooled.unexplained > 1 / 2))
+        # A metric of limited rank leaves much of even a normal law unexplained.
+        curved = pooled.kernel.metric.dim <= LARGEST_FULL_RANK and pooled.unexplained > 1 / 2
+        return pooled.set(step_jitter=pooled.kernel.step_jitter | curved)
