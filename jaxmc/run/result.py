@@ -25,6 +25,7 @@ from jaxmc.diagnostics.runs import checks, convergence
 from jaxmc.diagnostics.runs.causes import Cause
 from jaxmc.diagnostics.runs.record import Counts, Record
 from jaxmc.diagnostics.summaries import BatchSummary
+from jaxmc.mcmc.bases.transformed import split
 from jaxmc.storage import results
 
 _MEMBERS_AT_ONCE = 64
@@ -150,7 +151,7 @@ class Result(Record):
     def __repr__(self) -> str:
         if not hasattr(self.counts.divergent, "shape"):
             return "Result(...)"
-        kernel = type(self.kernel).__name__
+        kernel = type(split(self.kernel)[0]).__name__
         size = f"{self.num_chains:,} chains of {self.num_draws:,} draws"
         if self.batch_shape:
             return f"Result(batch_shape={self.batch_shape}, each {size} by {kernel})"

@@ -50,6 +50,7 @@ def assert_right(estimate, truth):
 def test_each_member_has_its_own_status_and_estimate(batch):
     assert batch.batch_shape == (4,)
     assert batch[0].batch_shape == ()
+    assert repr(batch) == "Result(batch_shape=(4,), each 4 chains of 1,000 draws by NUTS)"
     assert list(batch.status) == [member.status for member in batch] == EXPECTED
     assert list(jax.jit(lambda x: x.status)(batch)) == EXPECTED
     for estimate in batch.estimate(lambda p: p["a"]), jax.jit(estimate_of_a)(batch):
