@@ -95,10 +95,7 @@ def check_callable(name: str, value: Any) -> None:
 
 def asks_for_more(f: Any) -> bool:
     """Whether f needs more than a position, or names one and then takes `*args`."""
-    try:
-        parameters = list(inspect.signature(f).parameters.values())
-    except (TypeError, ValueError):
-        return False
+    parameters = _parameters(f)
     if len(parameters) < 2 or parameters[0].kind > parameters[0].POSITIONAL_OR_KEYWORD:
         return False
     second = parameters[1]
@@ -107,11 +104,14 @@ def asks_for_more(f: Any) -> bool:
 
 def positional_names(f: Any) -> list[str]:
     """The names of the parameters that a function takes by position, if it tells them."""
+    return [x.name for x in _parameters(f) if x.kind <= x.POSITIONAL_OR_KEYWORD]
+
+
+def _parameters(f: Any) -> list[inspect.Parameter]:
     try:
-        parameters = inspect.signature(f).parameters.values()
+        return list(inspect.signature(f).parameters.values())
     except (TypeError, ValueError):
         return []
-    return [x.name for x in parameters if x.kind <= x.POSITIONAL_OR_KEYWORD]
 
 
 def check_memory(what: str, size: float, remedy: str, *, host: bool = False) -> None:

@@ -160,6 +160,11 @@ def as_target(target: Any, estimated: type[Estimated] | tuple[()] = ()) -> Targe
     return Target(target)
 
 
+def member_ranks(target: Target, shape: tuple[int, ...]) -> list[int]:
+    """The number of axes that each leaf of a batch's target has in one member."""
+    return [np.ndim(leaf) - len(shape) for leaf in jax.tree.leaves(target)]
+
+
 def spread_over(target: Target, ranks: list[int], shape: tuple[int, ...]) -> Target:
     """A target for a batch of this shape. Leaves that have a member's `ranks` are shared by all."""
     leaves, structure = jax.tree.flatten(target)

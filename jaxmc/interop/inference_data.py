@@ -12,7 +12,6 @@ from jaxmc.core.batch import batch_shape_of, each_member
 from jaxmc.core.devices import entry_point
 from jaxmc.core.pytree import PyTree, named_leaves, take
 from jaxmc.diagnostics.layout import as_arrays, as_draws, is_result
-from jaxmc.diagnostics.runs.record import Record
 from jaxmc.diagnostics.steps import own_field, step_flag, step_statistic
 from jaxmc.interop._optional import require
 from jaxmc.interop.checking import model_groups
@@ -161,9 +160,7 @@ def _as_data(arviz: Any, groups: dict[str, Any]) -> Any:
 
 def _by_chain(source: Any, walkers: bool, dims: Mapping[str, Any]) -> Any:
     """A result as it is, and other draws with a chain axis."""
-    if isinstance(source, Record) or hasattr(source, "_as_draws"):
-        if isinstance(source, Record):
-            return source
+    if hasattr(source, "_as_draws"):
         source = source._as_draws()  # of a fit, or of particles
     elif (
         is_result(source)

@@ -68,7 +68,8 @@ class Run:
         if self._resident:
             self.rows = place.put(zeros_like(draw, shape))
         else:
-            self.rows = draws.on_host(jax.eval_shape(self._flat.draws, draw), *shape)
+            blank = jax.tree.map(lambda x: np.empty(x.shape, x.dtype), draw)
+            self.rows = draws.on_host(self._flat.draws(blank), *shape)
         self._inputs, self._seconds_per_step = inputs.replace(start=None), 0.0
         self._form: int | None = None
         self.state, self._buffers = self._init(inputs)

@@ -12,7 +12,7 @@ from jaxmc._compiler import is_concrete
 from jaxmc.core.batch import each_member
 from jaxmc.core.checks import as_key
 from jaxmc.core.pytree import is_key
-from jaxmc.core.target import Estimated, as_target, spread_over
+from jaxmc.core.target import Estimated, as_target, member_ranks, spread_over
 from jaxmc.diagnostics.runs import checks
 from jaxmc.run.result import Result
 
@@ -24,7 +24,7 @@ def sample_batch(
     shape, own = batch.batch_shape, batch.target
     if own is None:
         raise ValueError("This batch was loaded without its target. Give that to jaxmc.load.")
-    ranks = [np.ndim(leaf) - len(shape) for leaf in jax.tree.leaves(own)]
+    ranks = member_ranks(own, shape)
     given = None if target is own else spread_over(as_target(target, Estimated), ranks, shape)
 
     def go_on(key: Array, target: Any, earlier: Result) -> Result:

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmc.core.pooled import pool
 from jaxmc.core.pytree import PyTree, is_float, take
-from jaxmc.core.target import Estimated, Target, spread_over
+from jaxmc.core.target import Estimated, Target, member_ranks, spread_over
 
 Probes = dict[str, Any] | None
 _MOST_CENTRES = _MOST_MEMBERS = 8
@@ -67,13 +67,13 @@ def probe_batch(target: Target | None, fields: dict[str, Any]) -> Probes:
     members = {
         at: probe(take(target, at), fields | {"state": take(fields["state"], at)}) for at in indices
     }
-    return {"ranks": [np.ndim(x) - len(shape) for x in jax.tree.leaves(target)], "members": members}
+    return {"ranks": member_ranks(target, shape), "members": members}
 
 
 def spread(target: Target, probes: Probes, shape: tuple[int, ...]) -> Target:
     """The target of a stored batch. If it was saved with none, no array counts as shared."""
-    ranks = [np.ndim(x) - len(shape) for x in jax.tree.leaves(target)]
-    return spread_over(target, ranks if probes is None else probes["ranks"], shape)
+    ranks = member_ranks(target, shape) if probes is None else probes["ranks"]
+    return spread_over(target, ranks, shape)
 
 
 def batch_differs(target: Target, probes: Probes, like: PyTree) -> bool:

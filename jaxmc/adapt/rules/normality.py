@@ -16,14 +16,18 @@ from jaxmc.adapt.rules.rule import Ended, Gathered, Pooled, Rule, follows_tuning
 _NEAR = 0.08  # the share of the gradient's variance that a normal law may leave unexplained
 
 
-class Normality(Rule):
-    field = "near_normal"
+class _Flag(Rule):
+    """A setting that is off until the fit of a metric says otherwise."""
 
     def applies(self, kernel: Any) -> bool:
         return hasattr(kernel, self.field) and follows_tuning(kernel, self.field)
 
     def guess(self, kernel: Any, state: Any) -> Any:
-        return kernel.replace(near_normal=jnp.bool_(False))
+        return kernel.replace(**{self.field: jnp.bool_(False)})
+
+
+class Normality(_Flag):
+    field = "near_normal"
 
     def pool(self, pooled: Pooled, gathered: Gathered, window: Ended) -> Pooled:
         near = jnp.where(
@@ -32,16 +36,11 @@ class Normality(Rule):
         return pooled.set(near_normal=near)
 
 
-class LocalSteps(Rule):
+class LocalSteps(_Flag):
     field = "local_steps"
 
     def applies(self, kernel: Any) -> bool:
-        return (
-            hasattr(kernel, self.field) and kernel.adjusted and follows_tuning(kernel, self.field)
-        )
-
-    def guess(self, kernel: Any, state: Any) -> Any:
-        return kernel.replace(local_steps=jnp.bool_(False))
+        return super().applies(kernel) and kernel.adjusted
 
     def pool(self, pooled: Pooled, gathered: Gathered, window: Ended) -> Pooled:
         before = gathered.kernel.local_steps
@@ -50,16 +49,10 @@ class LocalSteps(Rule):
         )
 
 
-class StepJitter(Rule):
+class StepJitter(_Flag):
     """Only from the last window on, since any target looks far from normal in the first ones."""
 
     field = "step_jitter"
-
-    def applies(self, kernel: Any) -> bool:
-        return hasattr(kernel, self.field) and follows_tuning(kernel, self.field)
-
-    def guess(self, kernel: Any, state: Any) -> Any:
-        return kernel.replace(step_jitter=jnp.bool_(False))
 
     def pool(self, pooled: Pooled, gathered: Gathered, window: Ended) -> Pooled:
         return pooled
