@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.nn import log_sigmoid, sigmoid
 
-from benchmarks import realistic
+from benchmarks import families, realistic
 
 
 @dataclasses.dataclass(frozen=True)
@@ -236,6 +236,9 @@ SIMULATED = {"logistic": grouped_logistic, "volatility": volatility, "Gaussian":
 def load(name, posteriordb):
     if name in SIMULATED:
         return SIMULATED[name]()
+    if name in families.MODELS:
+        density = families.MODELS[name](np.random.default_rng(0))
+        return Posterior(*realistic.on_vector(density), columns=lambda v: v)
     if name in realistic.MODELS:
         data = realistic_data(name, posteriordb)
         return Posterior(*realistic.build(name, data), columns=lambda v: v)

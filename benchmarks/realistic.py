@@ -10,7 +10,7 @@ import numpy as np
 from jax.nn import log_sigmoid, logsumexp, sigmoid, softplus
 
 
-class _Reader:
+class Reader:
     """Takes constrained parameters off the front of q, and adds up the log Jacobian."""
 
     def __init__(self, q):
@@ -56,28 +56,28 @@ class _Reader:
 # Summed log densities, without the terms that depend on data or fixed hyperparameters alone.
 
 
-def _normal(x, loc=0.0, scale=1.0):
+def normal(x, loc=0.0, scale=1.0):
     z = (x - loc) / scale
     return -0.5 * jnp.sum(z**2) - jnp.size(z) * jnp.mean(jnp.log(scale))
 
 
-def _lognormal(log_x, loc, scale):
-    return _normal(log_x, loc, scale) - jnp.sum(log_x)
+def lognormal(log_x, loc, scale):
+    return normal(log_x, loc, scale) - jnp.sum(log_x)
 
 
-def _student(x, df, loc, scale):
+def student(x, df, loc, scale):
     return -0.5 * (df + 1) * jnp.sum(jnp.log1p(((x - loc) / scale) ** 2 / df))
 
 
-def _cauchy(x, scale):
-    return _student(x, 1, 0, scale)
+def cauchy(x, scale):
+    return student(x, 1, 0, scale)
 
 
-def _gamma(x, shape, rate):
+def gamma(x, shape, rate):
     return (shape - 1) * jnp.log(x) - rate * x
 
 
-def _inv_gamma(x, shape, scale):
+def inv_gamma(x, shape, scale):
     return -(shape + 1) * jnp.log(x) - scale / x
 
 
@@ -85,24 +85,24 @@ def _beta(logit_x, a, b):
     return (a - 1) * log_sigmoid(logit_x) + (b - 1) * log_sigmoid(-logit_x)
 
 
-def _binomial(y, trials, logit):
+def binomial(y, trials, logit):
     return jnp.sum(y * logit - trials * softplus(logit))
 
 
-def _poisson(y, log_rate):
+def poisson(y, log_rate):
     return jnp.sum(y * log_rate - jnp.exp(log_rate))
 
 
-# The models: p is a _Reader, and d holds the data as Python scalars and NumPy arrays.
+# The models: p is a Reader, and d holds the data as Python scalars and NumPy arrays.
 
 
 def _schools_centred(p, d):
     theta, mu, tau = p.real(d["J"]), p.real(), p.positive()
     return (
-        _cauchy(tau, 5)
-        + _normal(mu, 0, 5)
-        + _normal(theta, mu, tau)
-        + _normal(d["y"], theta, d["sigma"])
+        cauchy(tau, 5)
+        + normal(mu, 0, 5)
+        + normal(theta, mu, tau)
+        + normal(d["y"], theta, d["sigma"])
     )
 
 
@@ -110,12 +110,12 @@ def _radon_centred(p, d):
     alpha, beta, mu, (s_alpha, s_y) = p.real(d["J"]), p.real(2), p.real(), p.positive(2)
     mean = alpha[d["county_idx"] - 1] + beta[0] * d["log_uppm"] + beta[1] * d["floor_measure"]
     return (
-        _normal(s_alpha)
-        + _normal(s_y)
-        + _normal(mu, 0, 10)
-        + _normal(beta, 0, 10)
-        + _normal(alpha, mu, s_alpha)
-        + _normal(d["log_radon"], mean, s_y)
+        normal(s_alpha)
+        + normal(s_y)
+        + normal(mu, 0, 10)
+        + normal(beta, 0, 10)
+        + normal(alpha, mu, s_alpha)
+        + normal(d["log_radon"], mean, s_y)
     )
 
 
@@ -123,10 +123,10 @@ def _seeds(p, d):
     alpha, tau, b = p.real(4), p.positive(), p.real(d["I"])
     X = np.column_stack([np.ones(d["I"]), d["x1"], d["x1"] * d["x2"], d["x2"]])
     return (
-        _normal(alpha, 0, 1e3)
-        + _gamma(tau, 1e-3, 1e-3)
-        + _normal(b, 0, tau**-0.5)
-        + _binomial(d["n"], d["N"], X @ alpha + b)
+        normal(alpha, 0, 1e3)
+        + gamma(tau, 1e-3, 1e-3)
+        + normal(b, 0, tau**-0.5)
+        + binomial(d["n"], d["N"], X @ alpha + b)
     )
 
 
@@ -139,10 +139,10 @@ def _rats(p, d):
     )
     rat = d["rat"] - 1
     return (
-        _normal(mu, 0, 100)
-        + _normal(alpha, mu[0], s_alpha)
-        + _normal(beta, mu[1], s_beta)
-        + _normal(d["y"], alpha[rat] + beta[rat] * (d["x"] - d["xbar"]), s_y)
+        normal(mu, 0, 100)
+        + normal(alpha, mu[0], s_alpha)
+        + normal(beta, mu[1], s_beta)
+        + normal(d["y"], alpha[rat] + beta[rat] * (d["x"] - d["xbar"]), s_y)
     )
 
 
@@ -151,7 +151,7 @@ def _glmm_poisson(p, d):
     # density is -inf above 10, far from the mass. The transform is kept and that wall left out.
     beta = p.interval(np.array([-20, -10, -10, -10]), np.array([20, 10, 20, 10]), 4)
     eps, sigma = p.real(d["n"]), p.interval(0, 5)
-    return _normal(eps, 0, sigma) + _poisson(
+    return normal(eps, 0, sigma) + poisson(
         d["C"], np.vander(d["year"], 4, increasing=True) @ beta + eps
     )
 
@@ -160,14 +160,14 @@ def _irt_2pl(p, d):
     s_theta, theta, s_a, log_a = p.positive(), p.real(d["J"]), p.positive(), p.log_positive(d["I"])
     mu_b, s_b, b = p.real(), p.positive(), p.real(d["I"])
     return (
-        _cauchy(s_theta, 2)
-        + _cauchy(s_a, 2)
-        + _cauchy(s_b, 2)
-        + _normal(mu_b, 0, 5)
-        + _normal(theta, 0, s_theta)
-        + _lognormal(log_a, 0, s_a)
-        + _normal(b, mu_b, s_b)
-        + _binomial(d["y"], 1, jnp.exp(log_a)[:, None] * (theta - b[:, None]))
+        cauchy(s_theta, 2)
+        + cauchy(s_a, 2)
+        + cauchy(s_b, 2)
+        + normal(mu_b, 0, 5)
+        + normal(theta, 0, s_theta)
+        + lognormal(log_a, 0, s_a)
+        + normal(b, mu_b, s_b)
+        + binomial(d["y"], 1, jnp.exp(log_a)[:, None] * (theta - b[:, None]))
     )
 
 
@@ -175,10 +175,10 @@ def _lsat(p, d):
     alpha, theta, beta = p.real(d["T"]), p.real(d["N"]), p.positive()
     r = np.repeat(d["response"].T, np.diff(d["culm"], prepend=0), axis=1)
     return (
-        _normal(alpha, 0, 100)
-        + _normal(theta)
-        + _normal(beta, 0, 100)
-        + _binomial(r, 1, beta * theta - alpha[:, None])
+        normal(alpha, 0, 100)
+        + normal(theta)
+        + normal(beta, 0, 100)
+        + binomial(r, 1, beta * theta - alpha[:, None])
     )
 
 
@@ -195,13 +195,13 @@ def _bym2(p, d):
         + jnp.sqrt(sigmoid(logit_rho) / d["scaling_factor"]) * phi
     )
     return (
-        _normal(beta0)
-        + _normal(sigma)
+        normal(beta0)
+        + normal(sigma)
         + _beta(logit_rho, 0.5, 0.5)
-        + _normal(theta)
-        + _normal(phi[d["node1"] - 1], phi[d["node2"] - 1])
-        + _normal(phi.sum(), 0, 0.001 * d["N"])
-        + _poisson(d["y"], np.log(d["E"]) + beta0 + sigma * mixed)
+        + normal(theta)
+        + normal(phi[d["node1"] - 1], phi[d["node2"] - 1])
+        + normal(phi.sum(), 0, 0.001 * d["N"])
+        + poisson(d["y"], np.log(d["E"]) + beta0 + sigma * mixed)
     )
 
 
@@ -211,10 +211,10 @@ def _uk_drivers(p, d):
     (beta, lam), s = p.real(2), p.positive_ordered(3)
     yearly_sums = sum(seasonal[k : n - 11 + k] for k in range(12))
     return (
-        _student(s, 4, 0, 1)
-        + _normal(yearly_sums, 0, s[0])
-        + _normal(mu[1:], mu[:-1], s[1])
-        + _normal(y, mu + beta * d["x"] + lam * d["w"] + seasonal, s[2])
+        student(s, 4, 0, 1)
+        + normal(yearly_sums, 0, s[0])
+        + normal(mu[1:], mu[:-1], s[1])
+        + normal(y, mu + beta * d["x"] + lam * d["w"] + seasonal, s[2])
     )
 
 
@@ -235,8 +235,8 @@ def _hmm_drive(p, d):
     centres = np.array([0.0, 3.0])
     return (
         jnp.sum((d["alpha"] - 1) * log_theta)
-        + _normal(phi, centres)
-        + _normal(lam, centres)
+        + normal(phi, centres)
+        + normal(lam, centres)
         + logsumexp(last)
     )
 
@@ -248,19 +248,19 @@ def _occupancy(p, d):
     u, v = p.real(d["S"]), p.real(d["S"])
     rho, residual = jnp.tanh(r / 2), 1 / jnp.cosh(r / 2)  # residual = sqrt(1 - rho^2)
     prior = (
-        _cauchy(ab, 2.5)
-        + _cauchy(s, 2.5)
+        cauchy(ab, 2.5)
+        + cauchy(s, 2.5)
         + _beta(r, 2, 2)
         + _beta(logit_omega, 2, 2)
-        + _normal(u, 0, s[0])
-        + _normal(v, rho * s[1] / s[0] * u, s[1] * residual)
+        + normal(u, 0, s[0])
+        + normal(v, rho * s[1] / s[0] * u, s[1] * residual)
     )
     # Logits, and the sites where each species was seen.
     psi, theta, sites = u + ab[0], v + ab[1], (X > 0).sum(1)
     missed = jnp.logaddexp(log_sigmoid(psi) - K * softplus(theta), log_sigmoid(-psi))  # at one site
     seen = jnp.sum(
         log_sigmoid(logit_omega) + sites * log_sigmoid(psi[:n]) + (J - sites) * missed[:n]
-    ) + _binomial(X.sum(1), K * sites, theta[:n])
+    ) + binomial(X.sum(1), K * sites, theta[:n])
     return (
         prior
         + seen
@@ -278,12 +278,12 @@ def _horseshoe(p, d):
     )
     beta = z * tau * lam * jax.lax.rsqrt(1 + (tau * lam) ** 2 / (d["slab_scale"] ** 2 * caux))
     return (
-        _normal(z)
-        + _student(lam, d["nu_local"], 0, 1)
-        + _student(tau, d["nu_global"], 0, 2 * d["scale_global"])
-        + _inv_gamma(caux, d["slab_df"] / 2, d["slab_df"] / 2)
-        + _normal(beta0, 0, d["scale_icept"])
-        + _binomial(d["y"], 1, beta0 + d["x"] @ beta)
+        normal(z)
+        + student(lam, d["nu_local"], 0, 1)
+        + student(tau, d["nu_global"], 0, 2 * d["scale_global"])
+        + inv_gamma(caux, d["slab_df"] / 2, d["slab_df"] / 2)
+        + normal(beta0, 0, d["scale_icept"])
+        + binomial(d["y"], 1, beta0 + d["x"] @ beta)
     )
 
 
@@ -305,20 +305,24 @@ MODELS = {
 
 def build(name, data):
     """The dimension and the log density, given the contents of the model's data file."""
-    density = MODELS[name][0]
     d = {k: np.asarray(v) if isinstance(v, list) else v for k, v in data.items()}
+    return on_vector(lambda p: MODELS[name][0](p, d))
+
+
+def on_vector(density):
+    """The dimension and the log density of a model that reads its parameters from a `Reader`."""
 
     def logdensity(q):
-        p = _Reader(jnp.asarray(q))
-        value = density(p, d)
+        p = Reader(jnp.asarray(q))
+        value = density(p)
         return value + p.jacobian
 
     # The dimension is however much of an ample vector the model reads.
-    probe = _Reader(None)
+    probe = Reader(None)
 
     def trace(q):
         probe.q = q
-        return density(probe, d)
+        return density(probe)
 
     jax.eval_shape(trace, jax.ShapeDtypeStruct((10**6,), jnp.result_type(float)))
     return probe.used, logdensity

@@ -11,7 +11,7 @@ import time
 import jax
 import numpy as np
 
-from benchmarks import posteriors, realistic
+from benchmarks import families, posteriors, realistic
 
 NUM_CHAINS, NUM_DRAWS, NUM_WARMUP = 4, 1000, 1000
 LONG_RUN_SECONDS = 20  # one seed is enough for a run that long
@@ -169,7 +169,7 @@ def main():
         jax.config.update("jax_num_cpu_devices", NUM_CHAINS)
 
     posterior = posteriors.load(args.posterior, args.posteriordb)
-    brief = args.sampler == "jaxmc" and args.posterior in realistic.MODELS
+    brief = args.sampler == "jaxmc" and args.posterior in realistic.MODELS | families.MODELS
     if args.sampler in NUTPIE:
         from benchmarks.native import Nutpie
 
