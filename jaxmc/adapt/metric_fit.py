@@ -36,7 +36,7 @@ class Fit(NamedTuple):
     noise: Array  # how uncertain it is, in the same units
     misfit: Array  # E‖x + g‖²/E‖x‖², whitened: 0 for a Gaussian, and 2 if x and g are unrelated
     unexplained: Array  # E‖x + g‖²/E‖g‖² over all directions, where `misfit` may cover only a few
-    stiffness: Array  # the most, for any coordinate, of var(x)·var(the g that the metric misses)
+    stiffness: Array  # of each coordinate: var(x)·var(the g that the metric misses)
 
 
 class _Correction(NamedTuple):
@@ -151,7 +151,7 @@ def fit(previous: Metric, draws: Array, gradients: Array | None, count: Array, r
     metric = _assemble(previous, scales, found)
     rank = jnp.sum(found.stretches != 1, dtype=np.int32)
     figures: tuple[Any, ...] = _distance(previous, metric, x, g), found.noise, found.misfit
-    figures += (1, 0) if g is None else _unexplained(metric, x, g, spread, count)
+    figures += (1, 0 * spread) if g is None else _unexplained(metric, x, g, spread, count)
     return Fit(metric, rank, *(jnp.asarray(figure, x.dtype) for figure in figures))
 
 
@@ -251,7 +251,7 @@ def _unexplained(metric: Metric, x: Array, g: Array, spread: Array, count: Array
     missed = jnp.sum(((g + pull) * spread) ** 2, (0, 1)) / (len(x) * jnp.maximum(count - 1, 1))
     # Strong correlations inflate each coordinate's figure, so it counts only as far as the whitened
     # sum over all coordinates, to which any funnel adds more than 1, bears it out.
-    return share, jnp.fmax(missed * jnp.minimum(share * len(spread), 1) ** 2, 0).max()
+    return share, jnp.fmax(missed * jnp.minimum(share * len(spread), 1) ** 2, 0)
 
 
 def _distance(old: Metric, new: Metric, x: Array, g: Array | None) -> Array:

@@ -26,8 +26,8 @@ from jaxmc.adapt import (
     tuner,
 )
 from jaxmc.adapt.funnels import learning
-from jaxmc.adapt.funnels.draws import BATCH
-from jaxmc.adapt.funnels.hyperparameters import STIFF
+from jaxmc.adapt.funnels.draws import BATCH, Draws
+from jaxmc.adapt.funnels.learning import STIFF
 from jaxmc.adapt.plan import Plan, pace_of
 from jaxmc.adapt.rules.rule import Ended, Points, Row, Tuner
 from jaxmc.adapt.schedule import GROWING, INITIAL, LAST, Schedule, Window
@@ -294,7 +294,8 @@ class Warmup:
         """Learn coordinates from the window that has ended, and move the chains into them.
 
         `evaluate` gives the log density and the gradient, in the target's own coordinates, at each
-        of some rows. The last result is the number of those rows.
+        of some rows. The last result is the number of those rows. The bijection counts only if
+        `Shared.changed_coordinates` is then set.
         """
         now = Row(states.logdensity, Points(states.vector, states.gradient, ()))
         rows = jax.tree.map(
@@ -303,17 +304,20 @@ class Warmup:
         )
         given = rows.points.vector, rows.logdensity, rows.points.gradient
         plain = jax.vmap(jax.vmap(old.to_target))(*given)
-
         count = self._num_filled(shared.window)
+
+        def assess(x: Array, g: Array) -> tuple[Array, Array]:
+            fit = metric_fit.fit(shared.kernel.metric, x, g, count, metric_fit.REACH)
+            return fit.stiffness, fit.unexplained
+
         chosen = jnp.divmod(jnp.arange(BATCH) * (count * self.num_chains) // BATCH, count)
+        draws = Draws.of(plain[0][chosen], plain[2][chosen])
         spent = jnp.sum(work.astype(jnp.float32))
-        new, changed, cost = learning.learn(
-            old, plain[0][chosen], plain[2][chosen], evaluate, spent
+        best, scales, taken, cost = learning.learn(
+            old, (given, plain), draws, evaluate, assess, spent
         )
 
-        z, logdensity, gradient = select(
-            changed, jax.vmap(jax.vmap(new.from_target))(*plain), given
-        )
+        z, logdensity, gradient = best.rows
         rows = Row(logdensity, Points(z, gradient, ()))
         history, anchor = (jax.tree.map(lambda x, i=i: x[:, i], rows) for i in (slice(-2), -2))
         moved = states.replace(
@@ -324,11 +328,11 @@ class Warmup:
         shared = shared.replace(
             next_learning=jnp.int32(2 * elapsed * (1 + jnp.float32(cost) / spent)),
             learning_is_due=jnp.bool_(False),
-            changed_coordinates=changed,
-            widening=learning.widening(new),
+            changed_coordinates=best.is_new,
+            widening=select(best.is_new, learning.widening(scales), shared.widening),
         )
         past = past.replace(history=history, anchor=anchor)
-        return shared, new, cast_like(moved, states), past, cost
+        return shared, best.bijection, cast_like(moved, states), past, taken
 
     def _shows_funnel(
         self, now: Window, following: Window, count: Array, stiffness: Array

@@ -140,14 +140,17 @@ class Run:
     def learn(self, state: RunState) -> RunState:
         """Only the parts of a new bijection that are in use are compiled into `move`."""
         vector, target = self.programs.sampler.state.vector, self._inputs.target
-        old = state.bijection and state.bijection.with_flags()
-        old = self.place.put(old or Bijection.identity(vector.size, vector.dtype))
+        blank = Bijection.identity(vector.size, vector.dtype)
+        old = self.place.get(state.bijection).with_flags() if state.bijection else blank
+        old = self.place.put(old)
         learn = self.programs.learn(target, old)
         # The commonest kind of map is compiled alongside.
-        self.programs.move(self._given(state._replace(bijection=old.without_flags(False))), None)
+        commonest = self.place.put(blank.replace(active=np.True_).compact())
+        self.programs.move(self._given(state._replace(bijection=commonest)), None)
         (shared, new), blocks = self._ready(learn)(target, state.shared, old, state.blocks)
-        flags = self.place.get({"active": new.active, "rotated": new.rotated})
-        return RunState(state.step, shared, new.replace(**flags).compact(), blocks)
+        if self.place.get(shared.changed_coordinates):
+            state = state._replace(bijection=self.place.put(self.place.get(new).compact()))
+        return state._replace(shared=shared, blocks=blocks)
 
     def pool(self, state: RunState) -> RunState:
         shared, blocks = self._ready(self.programs.pool)(state.shared, state.blocks)

@@ -63,7 +63,7 @@ class Programs:
         )
         self.init, self._place, self._shared = threads().submit(finish), place, example(shared)
         self._moves: dict[Any, Future] = {}
-        self._learn: Future | None = None
+        self._learns: dict[Any, Future] = {}
         inputs = inputs.replace(kernel=self._shared.kernel if shared else inputs.kernel, start=None)
         if place.on_cpu or sampler.warmup:
             self.move(inputs, None)
@@ -83,16 +83,16 @@ class Programs:
         On a CPU one program serves warm-up and the draws, which spares compiling another. On an
         accelerator one that has no `form` serves warm-up alone.
         """
-        if (key := (jax.tree.structure(inputs.bijection), form)) not in self._moves:
+        if (key := (_shapes(inputs.bijection), form)) not in self._moves:
             function, clock = functools.partial(move, self.sampler, form), np.zeros(5, np.int32)
             args = inputs, clock, self._block, self._draws
             self._moves[key] = threads().submit(self._place.prepare(function, args, 2, (2, 3))[1])
         return self._moves[key]
 
     def learn(self, target: Any, bijection: Any) -> Future:
-        if self._learn is None:
-            self._learn = self._pooled(self.sampler.learn, target, self._shared, bijection)
-        return self._learn
+        if (key := _shapes(bijection)) not in self._learns:
+            self._learns[key] = self._pooled(self.sampler.learn, target, self._shared, bijection)
+        return self._learns[key]
 
     def _pooled(self, stage: Callable[..., Any], *shared: Any) -> Future:
         """A stage that takes a list of blocks as one, and gives a list back."""
@@ -119,6 +119,11 @@ def move(
         return sampler.move(inputs, clock._replace(tuning=True), block, None)[0], draws
     inputs = inputs.replace(kernel=forms_of(inputs.kernel)[0][form])
     return sampler.move(inputs, clock._replace(tuning=False), block, draws)
+
+
+def _shapes(tree: PyTree) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(np.shape, leaves)
 
 
 @jax.jit

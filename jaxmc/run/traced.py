@@ -191,6 +191,7 @@ class _Stages:
 
     def learn(self, state: RunState) -> RunState:
         (shared, bijection), block = self.sampler.learn(self.inputs.target, *state[1:])
+        bijection = select(shared.changed_coordinates, bijection, state.bijection)
         return RunState(state.step, shared, bijection, block)
 
     def pool(self, state: RunState) -> RunState:

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO, NamedTuple
 
-VERSION = 6
+VERSION = 7
 _MAGIC = b"\x89jaxmc\r\n"
 _FIELDS = struct.Struct("<8sIBBBxQIIQI12x")
 HEADER_SIZE = _FIELDS.size + 4

@@ -48,6 +48,8 @@ def as_stored(node: Any, fields: dict[str, Any]) -> dict[str, Any]:
 
 def as_loaded(cls: type, fields: dict[str, Any]) -> dict[str, Any]:
     """Undo `as_stored`."""
+    if cls is Bijection and "partners" not in fields:
+        return _with_own_exponents(fields)
     dropped = ["tiers"] if issubclass(cls, LowRankMetric) else []
     return dict.fromkeys(_added(cls)) | {
         name: x for name, x in fields.items() if name not in dropped
@@ -171,7 +173,25 @@ def _bijection_of(kernel: Any) -> Bijection | None:
     if not (follows and _is_warped(kernel.metric)):
         return None
     kind, *arrays, _ = kernel.metric.coordinates
-    return Bijection(kind > 0, kind == 2, *arrays).compact()
+    names = "hyperparameters centres exponents precisions shifts origin basis inverse_basis credit"
+    fields = dict(zip(names.split(), arrays, strict=True), active=kind > 0, rotated=kind == 2)
+    return Bijection(**_with_own_exponents(fields)).compact()
+
+
+def _with_own_exponents(fields: dict[str, Any]) -> dict[str, Any]:
+    """Up to version 6 a map had a term for each scale, with the same exponents for every mode.
+
+    It had no local scales and no sparse factor. Any leading axes are those of a batch.
+    """
+    exponents, shifts, origin = fields["exponents"], fields["shifts"], fields["origin"]
+    exponents = np.insert(exponents.swapaxes(-1, -2), exponents.shape[-1], 0, -2)
+    shifts = np.insert(shifts.swapaxes(-2, -4), [1] * (exponents.shape[-2] - 1), 0, -4)
+    return fields | {
+        "partners": np.zeros_like(origin, np.int32) + np.arange(origin.shape[-1], dtype=np.int32),
+        "exponents": np.repeat(exponents[..., None], origin.shape[-1], -1),
+        "shifts": shifts,
+        "factor": None,
+    }
 
 
 def _moved(bijection: Bijection, *point: Any) -> list[np.ndarray]:

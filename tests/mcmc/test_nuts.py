@@ -12,6 +12,7 @@ from jaxmc.mcmc.bases.transformed import Transformed
 from jaxmc.mcmc.mechanics import leapfrog
 from jaxmc.mcmc.mechanics.bijection import Bijection
 from jaxmc.mcmc.mechanics.halving import Search
+from jaxmc.mcmc.mechanics.triangular import Triangular
 from tests.contract import LEVEL, quick_jit
 
 DIM, NUM_CHAINS = 5, 20_000
@@ -22,22 +23,26 @@ def funnel(x):
 
 
 def arbitrary_map():
-    """Two scales, a location and a basis, none of which suits the funnel."""
+    """A scale, a local scale, a sparse factor and a basis, none of which suits the funnel."""
     rng, blank = np.random.default_rng(1), Bijection.identity(DIM, float)
-    picks, others = np.eye(3, DIM) * 0.6, np.arange(DIM) >= 3
-    precisions = np.where(others, rng.dirichlet(np.ones(3), DIM).T, blank.precisions)
+    others = np.arange(DIM) >= 2
+    exponents = rng.normal(0, 0.2, blank.exponents.shape) * others
+    exponents[0, 0, 2:], exponents[-1, :, 3:] = -1.2, 0
     basis = np.eye(DIM) + 0.3 * rng.normal(size=(DIM, DIM)) * np.outer(others, others)
+    rows, columns = np.array([[3, 4, 4, 0], [2, 2, 3, 0]], np.int32)
     return blank.replace(
         active=np.True_,
         rotated=np.True_,
-        hyperparameters=picks,
-        centres=rng.normal(0, 0.3, 3),
-        exponents=np.array([[0, 0], [-1.2, 0.1], [0.1, 0.05]]),
-        precisions=precisions,
+        hyperparameters=0.6 * np.eye(len(blank.centres), DIM) * (np.arange(DIM) == 0),
+        centres=rng.normal(0, 0.3, len(blank.centres)),
+        partners=np.array([0, 2, 1, 3, 4], np.int32),
+        exponents=exponents,
+        precisions=np.where(others, rng.dirichlet(np.ones(2), DIM).T, blank.precisions),
         shifts=rng.normal(0, 0.05, blank.shifts.shape) * others,
         origin=rng.normal(0, 0.1, DIM) * others,
         basis=basis,
         inverse_basis=np.linalg.inv(basis),
+        factor=Triangular(rows, columns, np.array([0.5, -0.4, 0.3, 0]), np.int32(3), np.int32(2)),
     )
 
 

@@ -58,6 +58,11 @@ def sample_funnel(checkpoint, **options):
     return jaxmc.sample(jax.random.key(0), funnel, np.ones(5), checkpoint=checkpoint, **options)
 
 
+def walk(x):
+    steps = jnp.diff(x[1:], prepend=0) * jnp.exp(-x[0])
+    return -(x[0] ** 2) / 2 - 5 * x[0] - 0.5 * jnp.sum(steps**2)
+
+
 def sample_leaves(checkpoint, **options):
     def logdensity(p):
         return 2 * jnp.log(p["rate"]) - p["rate"] - 0.5 * jnp.sum((RATES * p["x"]) ** 2)

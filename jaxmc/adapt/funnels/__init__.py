@@ -1,6 +1,6 @@
 """Learning coordinates that take out funnels, from one window's draws and some experiments.
 
 Draws show only what goes with a scale, and never reach far into its neck. So we also evaluate the
-target at points of our own choice, and compare its gradients at several values of the scale. All
-that the scale does not touch, such as a likelihood, cancels in those differences.
+target at points of our own choice. Probes along each axis show which coordinates are scales, and
+how the others are coupled. Variational inference then fits the law of those, given the scales.
 """

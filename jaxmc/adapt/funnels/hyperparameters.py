@@ -1,99 +1,126 @@
-"""Two experiments that find the scales, which set the widths of others, and the locations.
+"""The parts that coordinates play, from the curvature at a typical draw.
 
-The stiffness of a coordinate is its variance times that of its gradient. It is 1 for an independent
-normal coordinate. A scale adds ½∑ᵢ(∂ log qᵢ)² to its own, where qᵢ is the precision of coordinate i
-and the derivative is for one standard deviation of the scale.
+A scale sets the precisions of several others, its effects. A local scale sets that of one. A
+location is coupled to many effects, as their mean is, or a coefficient that shares their data.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.adapt.funnels.draws import BATCH, Draws, finite
+from jaxmc.adapt.funnels.draws import Draws, Rows, finite
+from jaxmc.adapt.funnels.probes import LEAST_CURVATURE, Curvature
+from jaxmc.core.products import matmul
 
-STIFF = 1.0
-"""A scale that adds less to its stiffness is not worth a change of coordinates."""
-_SHIFT = 0.5  # of a finite difference, in standard deviations
-_RANDOM_SHIFTS = 8
+_FELT = 0.2  # a change in a log precision that is worth removing, or a sum of their squares
+_CLEAR = 20  # how much faster than a coordinate's own value a source must change its precision
 _COUPLED = 1e-3  # a partial correlation that is too large to come from rounding
 
 
-def points_to_find_scales(draws: Draws) -> Array:
-    """Pairs of points on opposite sides of every other draw."""
-    shifts = _SHIFT * jnp.sign(draws.normals) * draws.width
-    return jnp.concatenate([draws.x[::2] + shifts, draws.x[::2] - shifts])
-
-
-def find_scales(draws: Draws, gradients: Array, most: int) -> Array:
-    """Rows that pick out the candidates, the likeliest first. Spare rows are 0.
-
-    Entry j of the second difference of the gradient is about ∑ᵢ ∂ⱼ log qᵢ. So two gradients show
-    how much each coordinate changes the volume of all the rest, even if no chain has mixed.
-    """
-    up, down = jnp.split(gradients, 2)
-    bends = finite(abs(up + down - 2 * draws.gradient[::2])) / _SHIFT**2
-    medians = jnp.sort(bends, 0)[len(bends) // 2]
-    return largest(finite(medians * draws.spread), most, above=2 * STIFF)
-
-
-def points_to_test_scale(draws: Draws, scales: Array, scale: Array) -> Array:
-    """The mean and points beside it, each at three values of the scale that a row picks out.
-
-    Some of those are shifted at random, and each of the others along one candidate for a location.
-    """
-    at_random = draws.normals[:_RANDOM_SHIFTS] * (1 - scales.sum(0))
-    shifts = jnp.concatenate([at_random, _candidates(draws, scale)])
-    shifts = jnp.pad(shifts * draws.width, ((1, 0), (0, 0)))
-    moves = jnp.array([-1, 0, 1], shifts.dtype)[:, None, None] * scale * draws.spread
-    return (draws.mean + _SHIFT * (shifts + moves)).reshape(BATCH, -1)
-
-
-class Tested(NamedTuple):
-    """What a candidate for a scale does.
+class Roles(NamedTuple):
+    """Rows that pick out the scales and the locations, the weightiest first. Spare rows are 0.
 
     Attributes:
-        rate: The precisions that it sets go as exp(rate·h), with h in standard deviations. It is 0
-            for a candidate that is no scale.
-        affected: For each coordinate, whether its gradient depends on the candidate.
-        num_effects: For each coordinate, how many of its effects have that one for a location.
+        rates: For each scale, the greatest change of a log precision over its standard deviation.
+            That may be its own.
+        partners: As in `Bijection`.
+        is_local: Whether a coordinate is a local scale.
+        is_coupled: Whether any two of the other coordinates are.
     """
 
-    rate: Array
-    affected: Array
-    num_effects: Array
+    scales: Array
+    rates: Array
+    locations: Array
+    partners: Array
+    is_local: Array
+    is_coupled: Array
 
 
-def test_scale(draws: Draws, scales: Array, scale: Array, gradients: Array) -> Tested:
-    """From how the Hessian's products with the shifts change with the scale."""
-    gradients = gradients.reshape(3, BATCH // 3, -1) * (1 - scale) * draws.width
-    products = (gradients[:, 1:] - gradients[:, :1]) / _SHIFT
-    changes = finite(products[1:] - products[:-1]) / _SHIFT
-    lower, upper = jnp.mean(changes[:, :_RANDOM_SHIFTS] ** 2, 1) * (1 - scales.sum(0))
-    rate = finite(jnp.log(upper.sum() / lower.sum()) / (2 * _SHIFT))
-    # A term of a precision changes by the rate times itself, which rules out a linear dependence.
-    is_scale = (jnp.sqrt(upper.sum() * lower.sum()) > STIFF / 4) & (upper.max() < (10 * rate) ** 2)
+def find_roles(draws: Draws, curvature: Curvature, most_scales: int, most_locations: int) -> Roles:
+    (sources, slopes), skew = curvature.influences, curvature.skew
+    # A scale changes its own precision as fast as that of its effects, and they are nearly normal.
+    slopes = jnp.clip(slopes, -2 * skew[sources], 2 * skew[sources])
+    stretch, rounding = finite(draws.spread / draws.width), 10 * jnp.finfo(skew.dtype).eps ** 0.5
+    influences, own = Rows(sources, slopes * stretch[sources]), skew * stretch
 
-    # In the prior an effect is coupled to a few coordinates, and a location to most of the effects.
-    threshold, candidates = _COUPLED * abs(rate), _candidates(draws, scale)
-    neighbours = jnp.sum((abs(changes[1, _RANDOM_SHIFTS:]) > threshold) & (candidates == 0), 1)
-    affected = jnp.any(abs(finite(gradients[2] - gradients[0])) > threshold, 0)
-    is_location = is_scale & (neighbours**2 > affected.sum())
-    return Tested(
-        rate * is_scale, affected, jnp.sum((neighbours * is_location)[:, None] * candidates, 0)
-    )
+    partners, has_local = _pair(Rows(sources, slopes), skew, own, rounding)
+    alone = partners == jnp.arange(len(partners))
+    is_local = ~alone & ~has_local
+    # The scale of a normal likelihood changes little, but would spoil the fit if it moved freely.
+    votes = jnp.where(skew < rounding, 1, -1) * (own < 1)
+    votes = (abs(slopes) > skew[sources] / 5 + rounding) * votes[:, None]
+    has_effects = influences.sum_by_column(votes) > 1
+
+    def pick(carry: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        """Forward selection. `felt` is a log precision's steepest slope in the scales so far."""
+        residuals, free, felt = carry
+        weights = _weigh(residuals, influences, free / (1 + own**4)) * free * alone
+        # One that looks like an effect needs more evidence. A slight one may still have a neck.
+        is_strong = weights > jnp.where(felt > own, 2.5, 1) * _FELT
+        is_slight = has_effects | ((felt < _FELT) & (own > jnp.maximum(felt, _FELT / 2)))
+        weights *= jnp.where(is_strong, 1, 1e-3 * jnp.minimum(own, 1) ** 2 * is_slight)
+        (scale,) = _largest(weights, 1)
+        slopes, values = jnp.sum(influences.values * scale[sources], 1), matmul(residuals, scale)
+        residuals -= values[:, None] * finite(matmul(values, residuals) / jnp.sum(values**2))
+        rate = jnp.sign(slopes.sum()) * jnp.maximum(abs(slopes).max(), matmul(own, scale))
+        return (residuals, free & (scale == 0), jnp.maximum(felt, abs(slopes))), (scale, rate)
+
+    first = draws.standardised, ~is_local, jnp.zeros_like(own)
+    (_, free, felt), (scales, rates) = lax.scan(pick, first, length=most_scales)
+    is_effect = free & (has_local | (felt > own + _COUPLED) | (felt > _FELT))
+    squares = _squared_correlations(curvature)
+    pulls = _pulls(squares, is_effect, free, felt) * stretch**2 * alone
+    locations = _largest(pulls, most_locations)
+    free &= ~locations.any(0)
+    is_coupled = jnp.sum(squares.values * free[:, None] * free[squares.columns]) > _FELT
+    return Roles(scales, rates, locations, partners, is_local, is_coupled)
 
 
-def _candidates(draws: Draws, scale: Array) -> Array:
-    """Rows that pick out the stiffest coordinates. A location is stiffer than its effects."""
-    count = BATCH // 3 - 1 - _RANDOM_SHIFTS
-    stiffness = finite(draws.spread / draws.width) * (1 - scale)
-    rows = largest(stiffness, min(count, len(stiffness)))
-    return jnp.pad(rows, ((0, count - len(rows)), (0, 0)))
+def _weigh(draws: Array, influences: Rows, counts: Array) -> Array:
+    """Each coordinate's shares in the variances of the others' log precisions, but for the largest.
+
+    Slopes alone would mislead, since their terms cancel along a ridge.
+    """
+    terms = influences.values * draws[:, influences.columns]
+    shares = jnp.mean(terms * terms.sum(-1, keepdims=True), 0)
+    shares = jnp.clip(shares, 0, jnp.minimum(jnp.mean(terms**2, 0), 4)) * counts[:, None]
+    largest = jnp.zeros_like(counts).at[influences.columns].max(shares)
+    return influences.sum_by_column(shares) - largest
 
 
-def largest(values: Array, count: int, above: float = 0) -> Array:
-    """Rows that pick out so many of the largest values. One that is not `above` gets zeros."""
-    top, places = lax.top_k(values, count)
-    picked = (places[:, None] == jnp.arange(len(values))) & (top > above)[:, None]
-    return picked.astype(values.dtype)
+def _pair(influences: Rows, skew: Array, own: Array, rounding: float) -> tuple[Array, Array]:
+    """Partners, and who has a local scale: a source that is far less normal, and sets no other."""
+    (sources, slopes), index = influences, jnp.arange(len(skew), dtype=jnp.int32)
+    # Nearly normal coordinates that share some data also change each other's precisions a little.
+    is_wilder = own[sources] > jnp.maximum(4 * own[:, None], 1.5 * _FELT)
+    is_wilder |= (skew < rounding)[:, None] & (skew[sources] > 30 * rounding)
+    values = abs(slopes) * (abs(slopes) > _CLEAR * skew[:, None] + rounding) * is_wilder
+    values *= values > 0.9 * influences.sum_by_column(values)[sources]
+    source, has_local = sources[index, values.argmax(1)], values.any(1)
+    has_local &= ~has_local[source]
+    partners = jnp.where(has_local, source, index)
+    return partners.at[jnp.where(has_local, source, len(index))].set(index, mode="drop"), has_local
+
+
+def _squared_correlations(curvature: Curvature) -> Rows:
+    (columns, values), diagonal = curvature.couplings, curvature.diagonal.clip(LEAST_CURVATURE)
+    return Rows(columns, values**2 / (diagonal[:, None] * diagonal[columns]))
+
+
+def _pulls(couplings: Rows, is_effect: Array, free: Array, felt: Array) -> Array:
+    """The sum of each coordinate's squared partial correlations with effects, unless it is one."""
+    squares = couplings.values * (is_effect[:, None] & free[couplings.columns])
+    links, count = (squares > _COUPLED**2).astype(squares.dtype), is_effect.sum()
+    degree = couplings.sum_by_column(links)
+    # The precision of the effects' mean moves with theirs, but it has far more links than they do.
+    is_mean = (degree * count > 2 * links.sum()) & (degree**2 > count)
+    # Where all are linked, the strongest effects have that many too.
+    is_mean &= (2 * links.sum() < count * links.shape[1]) | (2 * count * felt < felt @ is_effect)
+    return couplings.sum_by_column(squares) * (is_mean | ~is_effect) * (degree > 2)
+
+
+def _largest(values: Array, count: int) -> Array:
+    """Rows that pick out so many of the largest positive values."""
+    places, top = Rows.largest(values, count, finite(values))
+    return ((places[:, None] == jnp.arange(len(values))) & (top > 0)[:, None]).astype(values.dtype)

@@ -1,10 +1,10 @@
-"""Fit a bijection, with a basis if it needs one, and keep the best of those, the old one and none.
+"""Give each candidate bijection its turn, and keep the one under which the draws look simplest.
 
-The experiments take turns in one loop, so that a program holds the target only once for them all.
+The experiments of all turns share one loop, so that a program holds the target only once. While
+the bijection in use has its turn the axes are probed, and while none has, they are probed again
+down the necks.
 """
 
-import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,205 +13,186 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.adapt.funnels import basis, hyperparameters, necks
-from jaxmc.adapt.funnels.draws import BATCH, Draws, finite, spread_of
-from jaxmc.adapt.metric_fit import LARGEST_FULL_RANK
-from jaxmc.core.control import iterate, seldom
-from jaxmc.core.products import matmul
+from jaxmc.adapt.funnels import basis, candidates, conditionals, probes
+from jaxmc.adapt.funnels.candidates import DIAGONAL, IN_USE, NO_MORE, NONE, Findings
+from jaxmc.adapt.funnels.conditionals import Problem, Progress
+from jaxmc.adapt.funnels.draws import BATCH, Draws
+from jaxmc.adapt.funnels.hyperparameters import find_roles
+from jaxmc.adapt.funnels.probes import Curvature
+from jaxmc.core.control import iterate, seldom, when
 from jaxmc.core.pytree import cast_like, select, zeros_like
 from jaxmc.mcmc.mechanics.bijection import Bijection
 
+STIFF = 1.0
+"""A coordinate with less excess stiffness is not worth a change of coordinates."""
+_WORTH = 0.5  # the log of the gain that repays the tuning which is lost with any such change
+_ROUND = 3000  # the steps on a cheap target that take as long as a round's regressions
+
 Evaluate = Callable[[Array], tuple[Array, Array]]
-_FIND, _TEST, _DESCEND, _HESSIANS, _FINISHED = range(5)  # the experiments
-_OLD, _PLAIN, _ROTATED, _NO_MORE = range(4)  # the kinds of candidate
-# The log of the gain that repays a map's own cost. As much again must repay the tuning that is lost
-# with any change of coordinates.
-_WORTH = 0.5
+Rows = tuple[Array, ...]  # vectors, log densities and gradients, by (chain, row)
 
 
-class _Study(NamedTuple):
-    """The experiments so far, and the one that is due."""
+class Learned(NamedTuple):
+    """The best bijection. It counts only if it `is_new`.
 
-    experiment: Any
-    index: Any  # of its scale, or of its batch of the Hessians
-    scales: Array
-    rates: Array
-    affected: Array
-    num_effects: Array
-    gradients: Any  # for the Hessians
-    bijection: Bijection
-    descent: necks.Descent
-    num_batches: Any
-
-    def on_scale_after(self, index: Any, experiment: int, wanted: Array) -> "_Study":
-        waiting = wanted & (jnp.arange(len(wanted)) > index)
-        due = jnp.where(waiting.any(), experiment, _FINISHED)
-        return self._replace(
-            experiment=due, index=waiting.argmax(), descent=zeros_like(self.descent)
-        )
-
-
-class _Candidate(NamedTuple):
-    """A map, with figures that are logs of ratios."""
+    Attributes:
+        rows: The window's, in its coordinates.
+        loss: The log of the time for an effective draw in them, up to a constant.
+    """
 
     bijection: Bijection
-    gain: Any  # in the bulk
-    merit: Any  # its gains, less its cost
-    left: Any  # the stiffness that it leaves
+    rows: Rows
+    loss: Array
     is_new: Any
 
 
+class _Search(NamedTuple):
+    kind: Any  # of the candidate whose turn it is
+    findings: Findings
+    best: Learned
+    plain: Array  # the loss and the unexplained share, with no map
+    num_batches: Any
+    num_rounds: Any  # those of the batches that were for a fit
+
+
+class _Experiments(NamedTuple):
+    count: Any
+    findings: Findings
+    bijection: Bijection
+    progress: Progress
+
+
 def learn(
-    old: Bijection, x: Array, gradient: Array, evaluate: Evaluate, num_gradients: Array
-) -> tuple[Bijection, Array, Array]:
-    """The next bijection, whether it is new, and how many gradients it took.
+    old: Bijection,
+    rows: tuple[Rows, Rows],
+    draws: Draws,
+    evaluate: Evaluate,
+    assess: Callable[[Array, Array], tuple[Array, Array]],
+    num_gradients: Array,
+) -> tuple[Learned, Array, Array, Array]:
+    """The best bijection, its scales, the gradients taken, and the whole work in gradients.
 
     Args:
         old: The bijection in use.
-        x: `BATCH` draws, in the target's own coordinates.
-        gradient: The target's gradient at each.
-        evaluate: The target's log density and gradient at each of `BATCH` rows.
+        rows: The window's, in its coordinates and in the target's.
+        draws: From the latter.
+        evaluate: The target's log density and gradient at each of some vectors.
+        assess: From the vectors and gradients of such rows, what a metric would leave: the
+            stiffness of each coordinate, and the share of the gradient that is unexplained.
         num_gradients: How many all chains have taken so far.
     """
-    draws, dim, zero = Draws.of(x, gradient), x.shape[1], jnp.zeros((), x.dtype)
-    none = jax.tree.map(jnp.asarray, Bijection.identity(dim, x.dtype))
-    # A basis takes of the order of d² operations for each gradient and d³ to find. So it must gain
-    # the more, the larger it is, and is tried only once the chains have done as much work.
-    basis_cost = math.log1p(dim / LARGEST_FULL_RANK / 2)
-    may_rotate = (none.basis is not None) & (4 * num_gradients > dim**2)
+    (dim,), dtype = draws.mean.shape, draws.mean.dtype
+    none = jax.tree.map(jnp.asarray, Bijection.identity(dim, dtype))
+    capacity = none.num_scales, len(none.centres) - none.num_scales
+    # Probes may take as many gradients as the chains have. A basis takes of the order of d³ steps.
+    num_probes = jnp.clip(jnp.int32(num_gradients / (2 * BATCH)), 1, -(-dim // BATCH))
+    complete = num_probes * BATCH >= dim
+    may_factor = complete & (none.factor is not None)
+    may_rotate = complete & (none.basis is not None) & (4 * num_gradients > dim**2)
 
-    def attempt(carry: tuple[Any, _Study, _Candidate, _Candidate]) -> Any:
-        """Find the scales and judge the old map, or else add one scale's term to a new map."""
-        kind, study, so_far, best = carry
-        step = functools.partial(_experiment, draws=draws, evaluate=evaluate)
-        study = iterate(lambda study: study.experiment != _FINISHED, step, study)
-        bijection, is_new = select(kind == _OLD, old, study.bijection), kind != _OLD
-        gain, remaining = _judge(bijection, draws)
-        left, added = remaining.sum(), gain - so_far.gain
-        # Chains that have not entered a neck cannot show its worth, so a term that gains anything
+    def take_turn(search: _Search) -> _Search:
+        kind, roles = search.kind, search.findings.roles
+        bijection, problem = candidates.unfitted(kind, search.findings, none, draws)
+        is_fitted = roles.scales.any() | (roles.is_local.any() & (kind == DIAGONAL))
+
+        def goes_on(done: _Experiments) -> Array:
+            probing = num_probes * ((kind == IN_USE) | may_rotate)
+            fitting = done.progress.num_rounds * is_fitted
+            return done.count < select(kind < DIAGONAL, probing, fitting)
+
+        first = _Experiments(jnp.int32(0), search.findings, bijection, Progress.first(dtype))
+        count, findings, bijection, progress = iterate(
+            goes_on, lambda done: _experiment(kind, done, problem, draws, evaluate), first
+        )
+        roles = seldom(
+            kind == IN_USE, lambda _: find_roles(draws, findings.curvature, *capacity), roles
+        )
+
+        search = search._replace(
+            findings=findings._replace(roles=roles),
+            num_batches=search.num_batches + count,
+            num_rounds=search.num_rounds + count * (kind >= DIAGONAL),
+        )
+        is_worth_judging = (progress.num_rounds > 0) & ((kind != NONE) | old.active)
+        search = seldom(is_worth_judging, lambda x: judge(x, bijection, progress), search)
+        kind = candidates.following(kind, roles, search.best.loss, may_factor, may_rotate)
+        return search._replace(kind=kind)
+
+    def judge(search: _Search, bijection: Bijection, progress: Progress) -> _Search:
+        kind, roles = search.kind, search.findings.roles
+        moved = select(kind == IN_USE, rows[0], jax.vmap(jax.vmap(bijection.from_target))(*rows[1]))
+        stiffness, unexplained = assess(moved[0], moved[2])
+        # The stiffest scale sets the steps for a draw of it, and the rest lengthen each step.
+        of_scales = jnp.max(stiffness * (roles.scales.any(0) | roles.is_local))
+        loss = jnp.log1p(of_scales) - 2 * jnp.log1p(-jnp.minimum(unexplained / 2, 0.999))
+        # Chains that have not entered a neck cannot show its worth, so a map that gains anything
         # in the bulk gets some more on trust.
-        trust = jnp.minimum(study.descent.excess, 4 * jnp.clip(added, 0, _WORTH))
-        merit = bijection.credit - bijection.rotated * basis_cost + ~is_new * _WORTH
-        trusted = bijection.replace(credit=bijection.credit + trust)
-        found = _Candidate(trusted, gain, merit + gain + trust, left, is_new)
+        trust = jnp.minimum(progress.neck, 4 * jnp.clip(search.plain[0] - loss, 0, _WORTH))
+        bijection = bijection.replace(credit=trust - progress.left / 2)
+        extra = select(kind == IN_USE, _net_cost(old) - _WORTH, _net_cost(bijection))
+        # If the target stays nothing like normal, the map has only bent its ridges.
+        bends = (kind > NONE) & (unexplained > jnp.maximum(0.75 * search.plain[1], 0.5))
+        extra = jnp.where(bends, jnp.inf, extra)
+        found = Learned(bijection, moved, loss + extra, kind != IN_USE)
+        # Without the barrier, XLA compiles the choice again for every array that it selects.
+        better = lax.optimization_barrier((found.loss < search.best.loss) | (kind == IN_USE))
+        return search._replace(
+            best=select(better, found, search.best),
+            plain=jnp.where(kind <= NONE, jnp.stack([loss, unexplained]), search.plain),
+        )
 
-        # A term that does harm is taken out again, though a basis may serve without it. One that
-        # leaves most of its scale's stiffness has met no funnel, and would only bend the ridges
-        # that a metric can follow.
-        frees = (added > 0) & (remaining[study.index] < hyperparameters.STIFF + 3 * added)
-        before = so_far.bijection
-        bare = bijection.replace(precisions=before.precisions, shifts=before.shifts)
-        least = jnp.fmin(left, so_far.left)
-        without = _Candidate(bare, so_far.gain, merit + so_far.gain, least, is_new)
-        # Without the barriers, XLA compiles each choice again for every array that it selects.
-        so_far = select(lax.optimization_barrier(frees | ~is_new), found, without)
-        best = select(lax.optimization_barrier(so_far.merit > best.merit), so_far, best)
-        more = study._replace(bijection=so_far.bijection)
-        more = more.on_scale_after(study.index, _DESCEND, study.rates != 0)
-
-        stiff = may_rotate & (so_far.left > basis_cost + 2 * _WORTH)
-        another = jnp.where(kind == _OLD, study.rates.any(), (kind == _PLAIN) & stiff)
-        afresh = _begin_fit(study, none, draws, kind + 1)
-        empty = _Candidate(afresh.bijection, zero, zero, jnp.inf, True)
-        anew = jnp.where(another, kind + 1, _NO_MORE), afresh, empty
-        return *select(is_new & (more.experiment != _FINISHED), (kind, more, so_far), anew), best
-
-    scales, descent = none.hyperparameters[: none.num_scales], necks.Descent(0, zero, zero, zero)
-    stored = None if none.basis is None else jnp.zeros((basis.num_batches(dim), *x.shape), x.dtype)
-    untested = scales, scales[:, 0], scales > 0, none.origin
-    study = _Study(_FIND, 0, *untested, stored, none, descent, 0)
-    best = _Candidate(none, zero, zero + _WORTH * (2 - old.active), zero, old.active)
-    first = _OLD, study, best, best
-    _, study, _, best = iterate(lambda carry: carry[0] != _NO_MORE, attempt, first)
-    return best.bijection, best.is_new, study.num_batches * BATCH
+    blank, zero = Curvature.blank(dim, dtype), jnp.zeros((), dtype)
+    roles = zeros_like(jax.eval_shape(lambda: find_roles(draws, blank, *capacity)))
+    findings = Findings(blank, None if none.basis is None else zeros_like(none.basis, (2,)), roles)
+    first = _Search(
+        IN_USE, findings, Learned(none, rows[0], zero, False), jnp.zeros(2, dtype), 0, 0
+    )
+    last = iterate(lambda search: search.kind != NO_MORE, take_turn, first)
+    scales = last.findings.roles.scales.any(0) & last.best.bijection.active
+    num_gradients = last.num_batches * 2 * BATCH
+    return last.best, scales, num_gradients, num_gradients + last.num_rounds * _ROUND
 
 
-def widening(bijection: Bijection) -> Array:
-    """A factor for the width of each coordinate, which is 1 but for the scales.
+def widening(scales: Array) -> Array:
+    """A factor for the width of each coordinate, which is 1 but for the `scales`.
 
     A scale has a long tail that warm-up seldom sees, so the metric should take it for wider than it
     looks. The energy error grows as the sum of the fourth powers, so we can afford the more, the
     more coordinates there are.
     """
-    scales = bijection.hyperparameters[: bijection.num_scales]
-    factor = min(max(1, scales.shape[1] / 6), 8) ** 0.25
-    return jnp.where(scales.any(0), np.float32(factor), np.float32(1))
+    factor = min(max(1, len(scales) / 6), 8) ** 0.25
+    return jnp.where(scales, np.float32(factor), np.float32(1))
 
 
-def _begin_fit(study: _Study, none: Bijection, draws: Draws, kind: Array) -> _Study:
-    """With a map that has its hyperparameters and no more. A basis does the work of locations."""
-    scales, count = study.scales * (study.rates != 0)[:, None], none.num_scales
-    num_effects = study.num_effects * (1 - scales.sum(0)) * (kind == _PLAIN)
-    picks = jnp.concatenate(
-        [scales, hyperparameters.largest(num_effects, len(none.centres) - count)]
-    )
-    bijection = none.replace(
-        active=True,
-        hyperparameters=finite(picks / draws.spread),
-        centres=matmul(picks, finite(draws.mean / draws.spread)),
-        exponents=jnp.eye(count + 1, count, -1, picks.dtype) * study.rates,
-        origin=draws.mean * (1 - picks.sum(0)),
-    )
-    study = study._replace(scales=scales, bijection=bijection)
-    study = study.on_scale_after(-1, _DESCEND, study.rates != 0)
-    return select(kind == _PLAIN, study, study._replace(experiment=_HESSIANS, index=0))
+def _net_cost(bijection: Bijection) -> Array:
+    return bijection.active * (candidates.cost(bijection) - bijection.credit)
 
 
-def _experiment(study: _Study, draws: Draws, evaluate: Evaluate) -> _Study:
+def _experiment(
+    kind: Array, done: _Experiments, problem: Problem, draws: Draws, evaluate: Evaluate
+) -> _Experiments:
     """Evaluate the points of the experiment that is due, and draw its conclusions."""
-    _, k, scales, rates, affected, _, _, bijection, descent, _ = study
-    design = necks.design(bijection, draws, k, descent, affected[k])
+    number, (curvature, precisions, roles), bijection, progress = done
+    centre = select(kind == IN_USE, draws.typical, basis.down_the_necks(draws, roles))
 
-    def find(found: Any) -> _Study:
-        picked = hyperparameters.find_scales(draws, found[1], len(scales))
-        return study._replace(scales=picked).on_scale_after(-1, _TEST, picked.any(1))
+    def design(_: Any) -> conditionals.Design:
+        return conditionals.design(bijection, problem, progress, draws, number)
 
-    def test(found: Any) -> _Study:
-        rate, flags, num_effects = hyperparameters.test_scale(draws, scales, scales[k], found[1])
-        known = jnp.maximum(study.num_effects, num_effects)
-        tested = study._replace(
-            rates=rates.at[k].set(rate), affected=affected.at[k].set(flags), num_effects=known
-        )
-        return tested.on_scale_after(k, _TEST, scales.any(1))
+    blank = zeros_like(jax.eval_shape(design, None))
+    at = when(kind >= DIAGONAL, design, blank._replace(points=probes.points(draws, centre, number)))
+    found = jax.tree.map(
+        lambda x: x.reshape(2, BATCH, *x.shape[1:]).astype(centre.dtype),
+        evaluate(at.points.reshape(2 * BATCH, -1)),
+    )
 
-    def descend(found: Any) -> _Study:
-        fitted, deeper = necks.descend(bijection, draws, k, descent, design, found)
-        due = jnp.where(deeper.is_over, _FINISHED, _DESCEND)
-        return study._replace(experiment=due, bijection=fitted, descent=deeper)
+    def probe() -> _Experiments:
+        axes, rows = probes.precision_rows(draws, number, found[1])
+        dense = None if precisions is None else precisions.at[kind, axes].set(rows)
+        probed = when(kind == IN_USE, lambda x: x.with_probes(draws, number, found[1]), curvature)
+        return done._replace(findings=Findings(probed, dense, roles))
 
-    def rotate(study: _Study) -> _Study:
-        gradients = study.gradients.reshape(-1, len(draws.mean))
-        modes, inverse, gain = basis.find_basis(draws, scales, gradients)
-        rotated = bijection.replace(rotated=True, basis=modes, inverse_basis=inverse, credit=gain)
-        return study._replace(bijection=rotated).on_scale_after(-1, _DESCEND, rates != 0)
+    def fit() -> _Experiments:
+        fitted, further = conditionals.improve(bijection, problem, progress, number, at, found)
+        return cast_like(done._replace(bijection=fitted, progress=further), done)
 
-    def store(found: Any) -> _Study:
-        on = study._replace(gradients=study.gradients.at[k].set(found[1]), index=k + 1)
-        return seldom(on.index == len(on.gradients), rotate, on)
-
-    experiments = [
-        (lambda: hyperparameters.points_to_find_scales(draws), find),
-        (lambda: hyperparameters.points_to_test_scale(draws, scales, scales[k]), test),
-        (lambda: design.points, descend),
-        (lambda: basis.points(draws, scales, rates, k), store),
-    ][: _HESSIANS + (study.gradients is not None)]
-    found = evaluate(lax.switch(study.experiment, [points for points, _ in experiments]))
-    conclusions = [lambda found, f=f: cast_like(f(found), study) for _, f in experiments]
-    following = lax.switch(study.experiment, conclusions, found)
-    return following._replace(num_batches=study.num_batches + 1)
-
-
-def _judge(bijection: Bijection, draws: Draws) -> tuple[Array, Array]:
-    """By how much a map lowers the log stiffness of its scales, and what it leaves to each.
-
-    Stiffness is what a funnel adds to the Fisher divergence from a normal law. A metric can shear
-    too, so the map gets no credit for what its linearisation would do.
-    """
-    picks = jnp.sign(bijection.hyperparameters)
-    z, scales = jax.vmap(bijection.inverse)(draws.x)[0], picks[: bijection.num_scales]
-    places = jnp.concatenate([z, jnp.broadcast_to(draws.mean * picks.sum(0), z.shape)])
-    pulled = jax.vmap(bijection.pull_back)(places, jnp.tile(draws.gradient, (2, 1)))
-    gradients = jnp.concatenate([pulled, draws.gradient]).reshape(3, BATCH, -1) * draws.spread
-    mapped, sheared, plain = 2 * jnp.log(jax.vmap(spread_of)(matmul(gradients, scales.T)))
-    gain = jnp.sum(jnp.minimum(plain, sheared) - mapped, where=scales.any(1))
-    return gain, jnp.maximum(mapped, 0)
+    return lax.cond(kind >= DIAGONAL, fit, probe)._replace(count=number + 1)

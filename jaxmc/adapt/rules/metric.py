@@ -28,12 +28,12 @@ class FittedMetric(Rule):
         reach = jnp.where(window.is_initial, REACH**2, REACH)
         reach = jnp.where(window.is_probed, REACH_OF_PROBES, reach).astype(x.dtype)
         units = jnp.where(window.is_initial, metric_fit.evident_units(x[:, 0]), 1)
-        zeros = [jnp.zeros((), x.dtype)] * 5
+        zeros = [*jnp.zeros(4, x.dtype), jnp.zeros_like(x[0, 0])]
         kept = metric_fit.Fit(metric_fit.rescaled(old, units), jnp.int32(0), *zeros)
         fit = when(
             window.fits_metric, lambda _: metric_fit.fit(old, x, g, window.num_rows, reach), kept
         )
         pooled = pooled._replace(noise=fit.noise, misfit=fit.misfit, metric_rank=fit.rank)
-        pooled = pooled._replace(unexplained=fit.unexplained, stiffness=fit.stiffness)
+        pooled = pooled._replace(unexplained=fit.unexplained, stiffness=fit.stiffness.max())
         pooled = pooled._replace(upheaval=pooled.upheaval | (fit.change > UPHEAVAL))
         return pooled.set(fit.change, metric=fit.metric)

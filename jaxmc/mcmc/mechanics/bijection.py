@@ -1,18 +1,19 @@
 """A change of coordinates that takes out funnels, by partial non-centring.
 
 A few coordinates are hyperparameters, h. Given them, each other coordinate, or each mode of a basis
-V, is taken to be normal with a precision q(h) and a mean b(h)/q(h). The sampler moves z, where
+V, is taken to be normal with a precision q and a mean b/q. The sampler moves z, where
 
-    x = origin + V·(b/q + z/√q),    q = ∑ₖ φₖ·wₖ,    b = ∑ₖ (φₖ, √φₖ)⊗(1, locations)·Bₖ.
+    x = origin + V·(b/q + z/√q),    q = ∑ₖ φₖ·wₖ,    b = ∑ₖ (φₖ, √φₖ)⊗(1, h)·Bₖ.
 
-The first hyperparameters are scales, and each φₖ is the exponential of a linear function of them,
-such as 1/τ² for the coordinate log τ. The others are locations. A hyperparameter is its own z, so
-the Jacobian is triangular. The map is a bijection for any w ≥ 0 and any B, so that a poor fit
-leaves a sampler exact.
+The terms of q stand for the prior and the data. Each mode has its own φₖ: the exponential of a
+linear function of the first hyperparameters, which are scales, and of a local scale if it has one.
+For the coordinates log τ and log λᵢ, that may be 1/(τλᵢ)². Hyperparameters and local scales have
+q = 1 and b = 0, so the Jacobian is triangular. The map is a bijection for any w ≥ 0 and any B, so
+that a poor fit leaves a sampler exact.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +24,34 @@ from jaxmc._compiler import is_staging
 from jaxmc.core.control import anywhere, when
 from jaxmc.core.products import matmul
 from jaxmc.core.pytree import Struct, is_float
+from jaxmc.mcmc.mechanics.triangular import Triangular
 
 T = TypeVar("T")
-# With fewer hyperparameters, a small model's map has no array too large for a fused loop.
-_SMALL = 32
-_MOST_SCALES, _MOST_LOCATIONS, _MOST_OF_EACH_IF_SMALL = 5, 4, 3
-_LARGEST_BASIS = 1200  # dimensions: its two matrices then take 11 MB in float32
+MOST_NEIGHBOURS = 16
+"""The entries in a row of a sparse factor."""
+_MOST_SCALES, _MOST_LOCATIONS = 5, 4
+_SMALL = 32  # dimensions, in which two of each fewer keep the map's arrays within a fused loop
+_DENSE_UP_TO = 1200  # dimensions: its two matrices then take 11 MB in float32
+_SPARSE_ABOVE = 128  # dimensions, up to which a metric has full rank
 _LARGEST_EXPONENT = 30.0  # so that φ² fits in float32
+
+
+class Conditional(NamedTuple):
+    """The mean b/q and the width 1/√q of each mode, and what their derivatives need.
+
+    Attributes:
+        roots: √φₖ, by (k, mode).
+        features: (1, h).
+        shares: The derivative of log q in each log φₖ.
+        drags: That of the mean, in widths.
+    """
+
+    mean: Array
+    width: Array
+    roots: Array
+    features: Array
+    shares: Array
+    drags: Array
 
 
 class Bijection(Struct):
@@ -40,14 +62,16 @@ class Bijection(Struct):
 
     Attributes:
         active: Whether it is other than the identity.
-        rotated: Whether V is.
+        rotated: Whether V is `basis`.
         hyperparameters: A row for each, which picks it out and divides by its spread. Spare rows
             are 0.
         centres: What is then subtracted.
-        exponents: The coefficients of each log φₖ. Those of φ₀ = 1 are zeros.
-        precisions: w, with the axes (k, coordinate).
-        shifts: B, with the axes (k, power, location, coordinate).
-        basis: The modes as rows, or `None` if there are none. It spares the hyperparameters.
+        partners: A mode and its local scale name each other. All others name themselves.
+        exponents: The coefficients of log φₖ, by (scale, k, mode). The local scale is the last.
+        precisions: w, by (k, mode).
+        shifts: B, by (hyperparameter, power, k, mode).
+        basis: A dense V with the modes as rows, or `None`. It spares the hyperparameters.
+        factor: A sparse V, or `None`. It spares them too.
         credit: The log of a gain that showed when the map was fitted, and that draws cannot show.
     """
 
@@ -55,37 +79,43 @@ class Bijection(Struct):
     rotated: Any
     hyperparameters: Any
     centres: Any
+    partners: Any
     exponents: Any
     precisions: Any
     shifts: Any
     origin: Any
     basis: Any
     inverse_basis: Any
+    factor: Any
     credit: Any
 
     @staticmethod
     def identity(dim: int, dtype: Any) -> "Bijection":
-        scales = min(_MOST_SCALES if dim > _SMALL else _MOST_OF_EACH_IF_SMALL, dim // 2)
-        locations = min(_MOST_LOCATIONS if dim > _SMALL else _MOST_OF_EACH_IF_SMALL, dim // 5)
-        eye = jnp.eye if is_staging() else np.eye  # so large a constant would slow compiling
-        basis = eye(dim, dtype=dtype) if dim <= _LARGEST_BASIS else None
+        fewer = 2 * (dim <= _SMALL)
+        scales = min(_MOST_SCALES - fewer, dim // 2)
+        count = scales + min(_MOST_LOCATIONS - fewer, dim // 5)
+        xp: Any = jnp if is_staging() else np  # large constants would slow compiling
+        basis = xp.eye(dim, dtype=dtype) if dim <= _DENSE_UP_TO else None
+        factor = Triangular.identity(MOST_NEIGHBOURS * dim, dtype) if dim > _SPARSE_ABOVE else None
         return Bijection(
             active=np.False_,
             rotated=np.False_,
-            hyperparameters=np.zeros((scales + locations, dim), dtype),
-            centres=np.zeros(scales + locations, dtype),
-            exponents=np.zeros((scales + 1, scales), dtype),
-            precisions=np.eye(scales + 1, 1, dtype=dtype) + np.zeros(dim, dtype),
-            shifts=np.zeros((scales + 1, 2, locations + 1, dim), dtype),
-            origin=np.zeros(dim, dtype),
+            hyperparameters=xp.zeros((count, dim), dtype),
+            centres=np.zeros(count, dtype),
+            partners=xp.arange(dim, dtype=np.int32),
+            exponents=xp.zeros((scales + 1, 2, dim), dtype),
+            precisions=xp.full((2, dim), 0.5, dtype),
+            shifts=xp.zeros((count + 1, 2, 2, dim), dtype),
+            origin=xp.zeros(dim, dtype),
             basis=basis,
             inverse_basis=basis,
+            factor=factor,
             credit=np.zeros((), dtype),
         )
 
     @property
     def num_scales(self) -> int:
-        return self.exponents.shape[-1]
+        return self.exponents.shape[-3] - 1
 
     def without_flags(self, rotated: bool = True) -> "Bijection":
         """The same map with no branch in it. Unless it may be `rotated`, it drops the basis."""
@@ -94,14 +124,20 @@ class Bijection(Struct):
 
     def compact(self) -> "Bijection | None":
         """A map whose flags are known, without the parts that it does not use."""
-        if self.active is None:
-            return self
-        return self.without_flags(bool(self.rotated)) if self.active else None
+        if not self.active:
+            return self if self.active is None else None
+        count = 0 if self.factor is None else int(self.factor.count)
+        # A power of two, so that similar maps share compiled code.
+        factor = self.factor.resized(1 << (count - 1).bit_length()) if count else None
+        return self.without_flags(bool(self.rotated)).replace(factor=factor)
 
     def with_flags(self) -> "Bijection":
         """Undo `compact`."""
         blank = Bijection.identity(len(self.origin), self.origin.dtype)
-        full = self.replace(active=np.True_, rotated=np.bool_(self.basis is not None))
+        factor = self.factor.resized(len(blank.factor.values)) if self.factor else blank.factor
+        full = self.replace(
+            active=np.True_, rotated=np.bool_(self.basis is not None), factor=factor
+        )
         return full if full.rotated else full.replace(basis=blank.basis, inverse_basis=blank.basis)
 
     def forward(self, z: Array) -> tuple[Array, Array]:
@@ -109,8 +145,8 @@ class Bijection(Struct):
         own = self._typed(z)
 
         def change(pair: Any) -> Any:
-            modes, log_jacobian = own._non_centred(z)
-            return own.from_modes(modes), log_jacobian
+            law = own.conditional(z)
+            return own.from_modes(law.mean + z * law.width), jnp.sum(jnp.log(law.width))
 
         return _if_set(self.active, change, (z, jnp.zeros((), z.dtype)))
 
@@ -119,8 +155,8 @@ class Bijection(Struct):
         own = self._typed(x)
 
         def change(pair: Any) -> Any:
-            mean, precision = own.conditional(x)
-            return (own.to_modes(x) - mean) * jnp.sqrt(precision), -jnp.sum(jnp.log(precision)) / 2
+            law = own.conditional(modes := own.to_modes(x))
+            return (modes - law.mean) / law.width, jnp.sum(jnp.log(law.width))
 
         return _if_set(self.active, change, (x, jnp.zeros((), x.dtype)))
 
@@ -129,8 +165,16 @@ class Bijection(Struct):
         own = self._typed(z)
 
         def change(gradient: Array) -> Array:
-            cotangents = own.along_modes(gradient), jnp.ones((), z.dtype)
-            return jax.vjp(own._non_centred, z)[1](cotangents)[0]
+            # Written out, since autodiff's version takes half as long again.
+            law = own.conditional(z)
+            direct = own.along_modes(gradient) * law.width
+            of_logs = direct * law.drags - (direct * z + 1) / 2 * law.shares
+            of_shifts = direct * law.width * jnp.stack([law.roots**2, law.roots])
+            of_scales = matmul(_flat(own.exponents), of_logs.ravel())[:-1]
+            of_h = matmul(_flat(own.shifts), of_shifts.ravel())[1:]
+            of_h += jnp.pad(of_scales, (0, len(of_h) - len(of_scales)))
+            of_local = own.swap(jnp.asarray(sum(of_logs * own.exponents[-1])))
+            return direct + matmul(of_h, own.hyperparameters) + of_local
 
         return _if_set(self.active, change, gradient)
 
@@ -146,35 +190,36 @@ class Bijection(Struct):
         return x, logdensity - log_jacobian.astype(logdensity.dtype), gradient
 
     def to_modes(self, x: Array) -> Array:
-        return self._rotate(x - self.origin, self.inverse_basis)
+        modes = self._rotate(x - self.origin, self.inverse_basis)
+        return modes if self.factor is None else self.factor.whiten(modes)
 
     def from_modes(self, modes: Array) -> Array:
+        modes = modes if self.factor is None else self.factor.color(modes)
         return self.origin + self._rotate(modes, self.basis)
 
     def along_modes(self, gradient: Array) -> Array:
-        if self.basis is None:
-            return gradient
-        return _if_set(self.rotated, lambda g: matmul(self.basis, g), gradient)
+        if self.basis is not None:
+            gradient = _if_set(self.rotated, lambda g: matmul(self.basis, g), gradient)
+        return gradient if self.factor is None else self.factor.along(gradient)
 
-    def terms(self, vector: Array) -> tuple[Array, Array]:
-        """(φₖ, √φₖ) for each k, and (1, locations). The vector may be x or z."""
-        values, count = matmul(self.hyperparameters, vector) - self.centres, self.num_scales
-        # A GPU fuses short sums with their neighbours, but launches each product by itself.
-        logs = jnp.sum(self.exponents * values[:count], 1)
-        logs = jnp.clip(logs, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-        powers = jnp.exp(logs[:, None] * np.array([1, 0.5], vector.dtype))
-        return powers, jnp.concatenate([np.ones(1, vector.dtype), values[count:]])
+    def swap(self, modes: Array) -> Array:
+        """Each entry's partner in its place."""
+        return modes.at[self.partners].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def conditional(self, vector: Array) -> tuple[Array, Array]:
-        """The mean b/q and the precision q of each mode, given a vector's hyperparameters."""
-        powers, locations = self.terms(vector)
-        q = jnp.sum(powers[:, :1] * self.precisions, 0)
-        b = matmul((powers[..., None] * locations).ravel(), self.shifts.reshape(-1, len(vector)))
-        return b / q, q
-
-    def _non_centred(self, z: Array) -> tuple[Array, Array]:
-        mean, precision = self.conditional(z)
-        return mean + z * jax.lax.rsqrt(precision), -jnp.sum(jnp.log(precision)) / 2
+    def conditional(self, modes: Array) -> Conditional:
+        """The law of the modes, given the hyperparameters and local scales among these, or in z."""
+        h = matmul(self.hyperparameters, modes) - self.centres
+        logs = matmul(h[: self.num_scales], _flat(self.exponents)[:-1])
+        logs = logs.reshape(self.precisions.shape) + self.swap(modes) * self.exponents[-1]
+        roots = jnp.exp(jnp.clip(logs, -_LARGEST_EXPONENT, _LARGEST_EXPONENT) / 2)
+        features = jnp.concatenate([np.ones(1, h.dtype), h])
+        whole, half = matmul(features, _flat(self.shifts)).reshape(self.shifts.shape[1:])
+        terms = roots**2 * self.precisions
+        width = jax.lax.rsqrt(sum(terms))
+        mean = sum(roots * (roots * whole + half)) * width**2
+        drags = (roots * (roots * whole + half / 2) - terms * mean) * width
+        free = abs(logs) < _LARGEST_EXPONENT
+        return Conditional(mean, width, roots, features, terms * width**2 * free, drags * free)
 
     def _rotate(self, vector: Array, matrix: Any) -> Array:
         return (
@@ -183,7 +228,12 @@ class Bijection(Struct):
 
     def _typed(self, like: Array) -> "Bijection":
         """A map that was stored may have another precision than the position that it now moves."""
-        return jax.tree.map(lambda x: jnp.asarray(x, like.dtype) if is_float(x) else x, self)
+        return jax.tree.map(lambda x: jnp.asarray(x, like.dtype if is_float(x) else None), self)
+
+
+def _flat(coefficients: Array) -> Array:
+    """A matrix, since a CPU is several times quicker at its products with a vector."""
+    return coefficients.reshape(len(coefficients), -1)
 
 
 def _if_set(flag: Any, change: Callable[[T], T], value: T) -> T:

@@ -1,0 +1,125 @@
+"""A Gauss-Newton step for the coefficients of each mode of a `Bijection`.
+
+It regresses the errors of the log precision and of the mean together, weighted as in the
+Kullback-Leibler divergence. In a mode that the data pin down, the mean shows the exponents far
+better than the precision does.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.adapt.funnels.draws import finite
+from jaxmc.core.products import matmul
+from jaxmc.mcmc.mechanics.bijection import Bijection, Conditional
+
+# In points' worth of evidence. The second term is slow to take up a slope, so that the two part.
+_DAMPING, _DAMPING_OF_SECOND_TERM, _DAMPING_OF_SHIFTS = 0.15, 5.0, 0.05
+_RIDGE_OF_SHIFTS = 0.003
+_LONGEST_STEP = 2.0  # in the log of a term
+_MODES_AT_ONCE = 512
+
+
+def refit(
+    bijection: Bijection,
+    law: Conditional,
+    local: Array,
+    units: tuple[Array, Array],
+    errors: Array,
+    weights: Array,
+    gain: Array,
+) -> Bijection:
+    """Take `gain` times the step.
+
+    Args:
+        bijection: With two terms. The first takes the steep slopes, so only its root is used.
+        law: What it gives at each point.
+        local: The local scale of each mode at each point, in standard deviations.
+        units: The usual width of each mode, and the standard deviation of its local scale.
+        errors: Those of the log precisions and of the means, in widths, by (kind, point, mode).
+        weights: Of the points.
+        gain: The share of the step to take.
+    """
+    # In these units, a change of 1 in any coefficient moves the map by about a width.
+    w, (widths, spread), dim = bijection.precisions, units, local.shape[1]
+    of_exponents = jnp.ones_like(bijection.exponents).at[-1].set(1 / (spread + (spread == 0)))
+    of_shifts = jnp.concatenate([w * widths, jnp.sqrt(w[:1])])
+    slopes = jnp.pad(bijection.exponents / of_exponents, ((1, 0), (0, 0), (0, 0)))
+    shifts = finite(bijection.shifts.reshape(-1, 4, dim)[:, :3] / of_shifts)
+    powers = jnp.concatenate([law.roots**2, law.roots[:, :1]], 1) * of_shifts * law.width[:, None]
+
+    def step(mode: tuple[Array, ...]) -> Any:
+        local, *rest = mode
+        scales = jnp.column_stack([features[:, : bijection.num_scales + 1], local])
+        return _solve(scales, features, weights, *rest)
+
+    # Single precision is quicker, and the next round mends its errors.
+    modes = local, law.shares, law.drags, powers, errors, slopes, shifts
+    modes, features, weights = jax.tree.map(jnp.float32, (modes, law.features, weights))
+    logs, added = (gain * x.astype(w.dtype) for x in _in_batches(step, modes))
+    added = jnp.pad(added * of_shifts, ((0, 0), (0, 1), (0, 0))).reshape(bijection.shifts.shape)
+    factors = jnp.exp(logs[0] * np.array([1, 0.5], logs.dtype)[:, None, None])
+    return bijection.replace(
+        exponents=bijection.exponents + logs[1:] * of_exponents,
+        precisions=w * factors[0],
+        shifts=(bijection.shifts + added) * factors,
+    )
+
+
+def _solve(
+    scales: Array,
+    features: Array,
+    weights: Array,
+    shares: Array,
+    drags: Array,
+    powers: Array,
+    errors: Array,
+    slopes: Array,
+    shifts: Array,
+) -> tuple[Array, Array]:
+    """The changes in one mode's `slopes`, the first of which are log weights, and its `shifts`."""
+    errors, size = errors * weights, slopes.size
+    # A mean that is still far off is too far from linear in the exponents to speak for them.
+    trust = 1 / (1 + 20 * jnp.mean(errors[1] ** 2))
+    of_precision = _outer(scales * weights[:, None], shares)
+    of_mean = jnp.hstack([_outer(scales, drags), _outer(features, powers)]) * weights[:, None]
+    gram = jnp.pad(matmul(of_precision.T, of_precision) / 2, (0, shifts.size))
+    gram += trust * matmul(of_mean.T, of_mean)
+    total = jnp.pad(matmul(errors[0], of_precision) / 2, (0, shifts.size))
+    total += trust * matmul(errors[1], of_mean)
+
+    # Noise shrinks the slopes towards 0.
+    noise, dtype = jnp.minimum(jnp.mean(errors[0] ** 2), 1) / 2, gram.dtype
+    ridges = noise * (np.arange(size) > 1), trust * _RIDGE_OF_SHIFTS * (np.arange(shifts.size) > 2)
+    of_slopes = [_DAMPING] * 2 + [_DAMPING, _DAMPING_OF_SECOND_TERM] * (len(slopes) - 1)
+    of_shifts = jnp.full(shifts.size, trust * _DAMPING_OF_SHIFTS)
+    damping = jnp.append(np.array(of_slopes, dtype), of_shifts)
+    ridge = jnp.concatenate(ridges)
+    gram += np.eye(len(gram), dtype=dtype) * (ridge + damping + 1e-5 * gram)
+    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+    change = jax.scipy.linalg.cho_solve((factor, True), total - ridge * jnp.append(slopes, shifts))
+    logs, added = jnp.split(finite(change), [size])
+    longest = jnp.maximum(abs(matmul(scales, logs.reshape(-1, 2))).max() / _LONGEST_STEP, 1)
+    return logs.reshape(slopes.shape) / longest, added.reshape(shifts.shape) / longest
+
+
+def _outer(left: Array, right: Array) -> Array:
+    """Row by row, the products of all pairs of entries."""
+    return (left[:, :, None] * right[:, None]).reshape(len(left), -1)
+
+
+def _in_batches(function: Callable[[Any], Any], modes: tuple[Array, ...]) -> Any:
+    """Map over the last axis. Batches bound the memory, and equal ones are compiled only once."""
+    dim = modes[0].shape[-1]
+    count = -(-dim // _MODES_AT_ONCE)
+
+    def cut(x: Array) -> Array:
+        x = jnp.pad(jnp.moveaxis(x, -1, 0), [(0, -dim % count)] + [(0, 0)] * (x.ndim - 1))
+        return x.reshape(count, -1, *x.shape[1:])
+
+    results = lax.map(jax.vmap(function), jax.tree.map(cut, modes))
+    return jax.tree.map(lambda x: jnp.moveaxis(x.reshape(-1, *x.shape[2:])[:dim], 0, -1), results)
