@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 
 import jax
@@ -17,6 +18,12 @@ import numpy as np
 
 from benchmarks import posteriors
 from benchmarks.samplers import timed
+
+PHASES = {
+    "tracing": "jaxpr_trace_duration",
+    "lowering": "jaxpr_to_mlir_module_duration",
+    "compiling": "backend_compile_duration",
+}
 
 
 def measure(posteriordb, name):
@@ -27,7 +34,17 @@ def measure(posteriordb, name):
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
         cold, warm = (json.loads(subprocess.check_output(command, env=settings)) for _ in range(2))
-    return {"first_answer": cold[0], "edited": cold[1], "cached": warm[0]}
+    return {"first_answer": cold[0], "edited": cold[1], "cached": warm[0], "phases": cold[2]}
+
+
+def phases(spans, seconds):
+    """Where a wait went. Where two phases overlap, on different threads, the earlier one counts."""
+    times = np.linspace(0, seconds, 10_000)
+    left, shares = np.ones(len(times), bool), {}
+    for name, event in PHASES.items():
+        busy = np.any([(a <= times) & (times < b) for e, a, b in spans if e.endswith(event)], 0)
+        shares[name], left = np.mean(left & busy) * seconds, left & ~busy
+    return shares | {"imports and running": np.mean(left) * seconds}
 
 
 def main(posteriordb, name):
@@ -45,7 +62,12 @@ def main(posteriordb, name):
     def edited(v):
         return posterior.logdensity(v) + posteriors.student(v[0], 3, 0.0, 100.0)
 
-    print(json.dumps([wait(posterior.logdensity), wait(edited)]))
+    spans, began = [], time.time()
+    jax.monitoring.register_event_time_span_listener(
+        lambda event, start, end, **_: spans.append((event, start - began, end - began))
+    )
+    first = wait(posterior.logdensity)
+    print(json.dumps([first, wait(edited), phases(spans, first)]))
 
 
 if __name__ == "__main__":

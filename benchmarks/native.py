@@ -1,8 +1,9 @@
-"""nutpie on the eight small posteriors, which PyMC's Numba back end compiles to native code.
+"""nutpie and walnutpie on the eight small posteriors, compiled by PyMC's Numba back end.
 
 Each model is the log density of `benchmarks.posteriors` on the same vector, written in PyTensor.
 """
 
+import ctypes
 import os
 import tempfile
 import time
@@ -19,6 +20,8 @@ import nutpie  # noqa: E402
 import pymc as pm  # noqa: E402
 import pytensor  # noqa: E402
 import pytensor.tensor as pt  # noqa: E402
+import walnutpie  # noqa: E402
+from walnutpie._ffi import logp_cfunc_type  # noqa: E402
 
 
 def normal(x, mean, sd):
@@ -102,20 +105,24 @@ def sblrc(v, data):
     return prior + normal(data["y"], pt.dot(data["X"], v[:-1]), sigma)
 
 
+def compile_model(name, posteriordb, dim):
+    density = globals()[posteriors.POSTERIORDB[name][0].__name__]
+    with pm.Model() as model:
+        vector = pm.Flat("vector", shape=dim)
+        pm.Potential("density", density(vector, posteriors.data_of(name, posteriordb)))
+    return nutpie.compile_pymc_model(model)
+
+
 class Nutpie:
     """It chooses its own length of warm-up, and its own starts, which are uniform on [−1, 1]."""
 
     def __init__(self, name, posteriordb, adaptation):
-        self._density = globals()[posteriors.POSTERIORDB[name][0].__name__]
-        self._data, self._adaptation = posteriors.data_of(name, posteriordb), adaptation
+        self._model, self._adaptation = (name, posteriordb), adaptation
 
     def run(self, seed, starts):
         began = time.perf_counter()
         if seed == 0:
-            with pm.Model() as model:
-                vector = pm.Flat("vector", shape=starts.shape[1])
-                pm.Potential("density", self._density(vector, self._data))
-            self._compiled = nutpie.compile_pymc_model(model)
+            self._compiled = compile_model(*self._model, starts.shape[1])
         options = {"chains": len(starts), "cores": os.cpu_count(), "seed": seed + 1}
         options |= {"adaptation": self._adaptation, "progress_bar": False, "save_warmup": False}
         trace = nutpie.sample(self._compiled, **options)
@@ -123,3 +130,28 @@ class Nutpie:
         nutpie.sample(self._compiled, return_raw_trace=True, **options)  # with no ArviZ to build
         costs = {"first_call": first_call, "seconds": time.perf_counter() - began}
         return trace.posterior["vector"].values, costs
+
+
+class Walnutpie:
+    """It calls the gradient that nutpie compiled, and ends its warm-up when it sees fit."""
+
+    def __init__(self, name, posteriordb, max_doublings):
+        self._model, self._max_doublings = (name, posteriordb), max_doublings
+
+    def run(self, seed, starts):
+        def sample():
+            return walnutpie.walnuts_pyfunc(
+                (self._function, ctypes.c_void_p(self._compiled.user_data.ctypes.data)),
+                inits=starts,
+                min_sampling_iter=1000,
+                max_trajectory_doublings=self._max_doublings,
+            )
+
+        began = time.perf_counter()
+        if seed == 0:
+            self._compiled = compile_model(*self._model, starts.shape[1])
+            self._function = logp_cfunc_type(self._compiled.compiled_logp_func.address)
+        sample()
+        first_call, began = time.perf_counter() - began, time.perf_counter()
+        draws = np.array(sample())
+        return draws, {"first_call": first_call, "seconds": time.perf_counter() - began}

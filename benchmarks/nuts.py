@@ -1,4 +1,4 @@
-"""Effective samples per second of `jaxmc.sample`, against BlackJAX, NumPyro and nutpie.
+"""Effective samples per second of `jaxmc.sample`, against BlackJAX, NumPyro, nutpie and walnutpie.
 
     python -m benchmarks.nuts PATH_OF_A_POSTERIORDB_CLONE
 
@@ -17,7 +17,7 @@ import numpy as np
 from scipy.stats import gmean
 
 from benchmarks import first_answer, posteriors
-from benchmarks.samplers import NUTPIE, SAMPLERS
+from benchmarks.samplers import NATIVE, NUTPIE, SAMPLERS
 from benchmarks.tables import print_table
 
 BLACKJAX = [name for name in SAMPLERS if name.startswith("BlackJAX")]
@@ -72,9 +72,9 @@ def report(results):
         return (median(seeds, "speed") or "wrong") if seeds else "timed out"
 
     print_table(
-        ["ESS/s", *SAMPLERS, *NUTPIE, "× best BlackJAX"],
+        ["ESS/s", *SAMPLERS, *NATIVE, "× best BlackJAX"],
         [
-            [name, *(speed(runs.get(s)) for s in (*SAMPLERS, *NUTPIE)), ratio(runs, best(runs))]
+            [name, *(speed(runs.get(s)) for s in (*SAMPLERS, *NATIVE)), ratio(runs, best(runs))]
             for name, runs in results.items()
         ],
     )
@@ -87,7 +87,7 @@ def report(results):
             for runs in real
         ]
         print(f"{gmean(least):.1f} × BlackJAX's best by the lesser of the bulk and tail ESS")
-        for peer in (DEFAULT, "NumPyro", *NUTPIE):
+        for peer in (DEFAULT, "NumPyro", *NATIVE):
             ratios = [ratio(runs, runs[peer]) for runs in real if median(runs[peer], "speed")]
             print(f"{gmean(ratios):.1f} × {peer}, on the {len(ratios)} where it scored")
         print()
@@ -138,6 +138,8 @@ def report_waits(results):
         header = ["Seconds", "jaxmc", "edited", "cached", "BlackJAX default", "quickest BlackJAX"]
         means = ["Geometric mean", *gmean([row[1:] for row in rows], 0)]
         print_table([*header, "quickest nutpie"], [*rows, means])
+        phases = [runs["jaxmc"][0]["phases"] for runs in results.values()]
+        print(", ".join(f"{name} {median(phases, name):.2f} s" for name in phases[0]))
 
 
 def main():
@@ -156,7 +158,7 @@ def main():
     results = json.loads(args.log.read_text()) if args.log and args.log.exists() else {}
     for posterior in args.only:
         small = posterior in posteriors.POSTERIORDB
-        for sampler in (*SAMPLERS, *(NUTPIE if small else ())):
+        for sampler in (*SAMPLERS, *(NATIVE if small else ())):
             if sampler not in results.setdefault(posterior, {}):
                 runs = results[posterior][sampler] = measure(args, posterior, sampler)
                 if small and sampler == "jaxmc":

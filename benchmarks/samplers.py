@@ -141,6 +141,8 @@ SAMPLERS = {
     "NumPyro": NumPyro,
 }
 NUTPIE = {"nutpie diagonal": "diag", "nutpie low rank": "low_rank"}
+WALNUTPIE = {"walnutpie": 5, "walnutpie deep": 10}  # the most doublings, of which 5 is its default
+NATIVE = NUTPIE | WALNUTPIE
 
 
 def score(posterior, draws):
@@ -161,7 +163,7 @@ def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("posteriordb")
     parser.add_argument("posterior")
-    parser.add_argument("sampler", choices=[*SAMPLERS, *NUTPIE])
+    parser.add_argument("sampler", choices=[*SAMPLERS, *NATIVE])
     parser.add_argument("num_seeds", type=int)
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -170,10 +172,11 @@ def main():
 
     posterior = posteriors.load(args.posterior, args.posteriordb)
     brief = args.sampler == "jaxmc" and args.posterior in realistic.MODELS | families.MODELS
-    if args.sampler in NUTPIE:
-        from benchmarks.native import Nutpie
+    if args.sampler in NATIVE:
+        from benchmarks.native import Nutpie, Walnutpie
 
-        sampler = Nutpie(args.posterior, args.posteriordb, NUTPIE[args.sampler])
+        kind = Nutpie if args.sampler in NUTPIE else Walnutpie
+        sampler = kind(args.posterior, args.posteriordb, NATIVE[args.sampler])
     else:
         options = {"splits_time": False} if brief else {}
         sampler = SAMPLERS[args.sampler](posterior.logdensity, **options)

@@ -15,7 +15,7 @@ with warnings.catch_warnings(action="ignore", category=jaxmc.SamplingWarning):
         jaxmc.sample(jax.random.key(0), model.target, model.position, reparameterize=flag)
         for flag in (False, True)
     )
-latent = np.asarray(jax.vmap(jax.vmap(after.kernel.bijection.inverse))(after.draws)[0])
+latent = np.asarray(jax.vmap(jax.vmap(after.kernel.bijection.inverse))(after.draws))
 
 figure, axes = plt.subplots(1, 3, figsize=(9, 3.2), sharey=True, layout="constrained")
 panels = {

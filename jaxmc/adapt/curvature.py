@@ -177,7 +177,7 @@ def _move_and_measure(
 
     def evaluate(carry: Any) -> Any:
         work, search, half, scales = carry
-        moving, second = work < trials * sides, work % sides == 1
+        moving, second = work < trials * sides, (work & (sides - 1)) == 1
         trial = search.candidate + jnp.where(second, -search.blur, search.blur)
         probe = search.point.vector + scales.shift(uniforms, search.point, count)
         vector = jnp.where(moving, trial, probe)
@@ -192,7 +192,7 @@ def _move_and_measure(
                 scales.after(search.point, Iterate(vector, *found), count), scales
             )
 
-        branch = jnp.where(moving, (work + 1) % sides == 0, 2)
+        branch = jnp.where(moving, second | (sides == 1), 2)
         search, scales = lax.switch(
             branch, [lambda: (search, scales), conclude_trial, conclude_probe]
         )

@@ -108,15 +108,31 @@ def fit(previous: Metric, draws: Array, gradients: Array | None, count: Array, r
     No scale may exceed `reach` times the spread of the draws. A hard wall, which gradients do
     not show, would otherwise look like a wide plain.
     """
+    metric, found, x, g, spread = _fit(previous, draws, gradients, count, reach)
+    rank = jnp.sum(found.stretches != 1, dtype=np.int32)
+    figures: tuple[Any, ...] = _distance(previous, metric, x, g), found.noise, found.misfit
+    figures += (1, 0 * spread) if g is None else _unexplained(metric, x, g, spread, count)
+    return Fit(metric, rank, *(jnp.asarray(figure, x.dtype) for figure in figures))
+
+
+def assess(like: Metric, count: Array, draws: Array, gradients: Array) -> tuple[Array, Array]:
+    """The last two figures of their `Fit`, and no more."""
+    metric, _, x, g, spread = _fit(like, draws, gradients, count, REACH)
+    return _unexplained(metric, x, g, spread, count)
+
+
+def _fit(previous: Metric, draws: Array, gradients: Array | None, count: Array, reach: Any) -> Any:
+    """The metric and its correction, the centred rows, and the spread of the draws."""
     dim = draws.shape[-1]
-    x, spread = centred(draws, count)
+    rows, spreads = centred(jnp.stack([draws] if gradients is None else [draws, gradients]), count)
+    x, spread = rows[0], spreads[0]
     moves = jnp.any(draws[:, 1:] != draws[:, :-1], -1) & (jnp.arange(1, draws.shape[1]) < count)
     size = jnp.sum(moves).astype(x.dtype)
 
     if gradients is None:
         g, scales, usable = None, spread, spread > 0
     else:
-        g, steepness = centred(gradients, count)
+        g, steepness = rows[1], spreads[1]
         scales = jnp.sqrt(spread) / jnp.sqrt(steepness)
         usable = scales < reach * spread
         scales = jnp.where(usable, scales, reach * spread)
@@ -148,11 +164,7 @@ def fit(previous: Metric, draws: Array, gradients: Array | None, count: Array, r
         scales, found = take(lax.scan(lambda x, _: refine(x), scales, length=2)[1], -1)
     else:
         found = correct(scales)
-    metric = _assemble(previous, scales, found)
-    rank = jnp.sum(found.stretches != 1, dtype=np.int32)
-    figures: tuple[Any, ...] = _distance(previous, metric, x, g), found.noise, found.misfit
-    figures += (1, 0 * spread) if g is None else _unexplained(metric, x, g, spread, count)
-    return Fit(metric, rank, *(jnp.asarray(figure, x.dtype) for figure in figures))
+    return _assemble(previous, scales, found), found, x, g, spread
 
 
 def trimmed(points: Any, metric: Any, count: Array) -> Any:

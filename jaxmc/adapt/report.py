@@ -13,7 +13,8 @@ from jaxmc.diagnostics.arrays import namespace
 from jaxmc.mcmc.mechanics.bijection import Bijection
 
 _SCALE, _MEAN, _EFFECT, _COUPLED_EFFECT = range(1, 5)
-_FELT = 0.1  # a change in a log precision, or a share of one
+_FELT = 0.5  # the change in a term's log precision, for a change of 1 in a scale
+_SLIGHT = 0.02  # a term's share of a precision
 _MOST_NAMED = 6
 
 
@@ -62,26 +63,24 @@ def find_roles(bijection: Bijection, shapes: PyTree) -> dict[str, Any]:
     `shapes` are those of the unconstrained position.
     """
     xp, count = namespace(bijection), bijection.num_scales
-    picks, index = bijection.hyperparameters > 0, xp.arange(len(bijection.origin))
-    shares = bijection.precisions / bijection.precisions.sum(0)
-    slopes = abs(xp.sum(shares * bijection.exponents, 1))
-    # The prior of an effect is the term that a scale moves, and its mean has a slope of 1 in that.
-    moved = abs(bijection.exponents[:count].swapaxes(0, 1)) > _FELT
-    pulls = bijection.shifts[1:, 0].swapaxes(0, 1) * bijection.hyperparameters.sum(1)[:, None]
-    follows = abs(pulls - bijection.precisions[:, None]) < bijection.precisions[:, None] / 4
-    felt = moved & (slopes[:count] > _FELT * slopes[:count].max(1, keepdims=True))
-    votes = xp.sum(felt[:, :, None] & follows[:, None], (0, 3))
-    means = ((2 * votes > felt.any(0).sum(1, keepdims=True))[..., None] & picks).any(1)
-    felt, effect = felt.any(0), _EFFECT
+    picks, weights = bijection.hyperparameters > 0, bijection.precisions
+    # An effect's prior is a term that the scale moves. Its centre has a slope of 1 in their mean.
+    units = bijection.hyperparameters.sum(1)[:, None, None]
+    rates = abs(bijection.exponents[:count]) * units[:count]
+    moved = (rates > _FELT) & (weights > _SLIGHT * weights.sum(0))
+    pulls = bijection.shifts[1:, 0] * units
+    votes = xp.sum(moved[:, None] & (abs(pulls - weights) < weights / 4), (2, 3))
+    felt, effect = moved.any(1), _EFFECT
+    means = ((2 * votes > felt.sum(1, keepdims=True))[..., None] & picks).any(1)
     if bijection.basis is not None:
         loads = bijection.inverse_basis**2
-        felt = (felt[:, None] * loads).sum(2) / loads.sum(1) > _FELT
-        effect = xp.where(bijection.rotated is None or bijection.rotated, _COUPLED_EFFECT, _EFFECT)
+        felt = (felt[:, None] * loads).sum(2) > 5 * _SLIGHT * loads.sum(1)
+        effect = _EFFECT + (bijection.rotated is None or bijection.rotated)
     if bijection.factor is not None:
-        effect = xp.where(bijection.factor.count > 0, _COUPLED_EFFECT, effect)
+        effect = xp.maximum(effect, _EFFECT + (bijection.factor.count > 0))
     roles = xp.where(picks[:count], _SCALE, xp.where(means, _MEAN, effect * felt))
-    has_local = (bijection.partners != index) & (slopes[-1] > 0)
-    local = xp.where(has_local[bijection.partners], _SCALE, _EFFECT * has_local)
+    has_local = bijection.exponents[-1].any(0)
+    local = _SCALE * has_local[bijection.partners] + _EFFECT * has_local
     roles, count = xp.concatenate([roles, local[None]]), count + 1
     names, leaves = zip(*named_leaves(shapes), strict=True)
     pieces = xp.split(roles.astype(np.int8), np.cumsum([x.size for x in leaves])[:-1], 1)

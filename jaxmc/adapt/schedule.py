@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc.core.pytree import Struct
 
@@ -81,8 +81,8 @@ class Schedule:
         """The next window, given what this one showed and the mean gradients of a chain so far."""
         elapsed, fixed = now.end - now.origin, now.budget > 0
         length = jnp.int32(self.first + self.growth * elapsed + 0.5)
-        last = jnp.maximum(round(self.last), elapsed // round(1 + 1 / self.growth))
-        last = jnp.where(fixed, -(-now.budget // 5), last)  # a fifth of a budget
+        last = jnp.maximum(round(self.last), lax.div(elapsed, np.int32(round(1 + 1 / self.growth))))
+        last = jnp.where(fixed, lax.div(now.budget + 4, np.int32(5)), last)  # a fifth of a budget
         room = now.budget - last - elapsed
         # A window that would leave too little for the next one takes the rest.
         length = jnp.where(fixed & (room < (2 + self.growth) * length), room, length)

@@ -24,8 +24,8 @@ _PATIENCE = 10  # windows in which to catch up
 def rise(logdensities: Array, count: Array, dim: int) -> Array:
     """Each chain's gain in log density between the halves of a window, in units of its noise."""
     row = jnp.arange(logdensities.shape[1])
-    early, late = row < count // 2, (row >= count // 2) & (row < count)
-    gain = _mean(logdensities, late) - _mean(logdensities, early)
+    early = 2 * row + 1 < count
+    gain = _mean(logdensities, ~early & (row < count)) - _mean(logdensities, early)
     return jnp.where(jnp.isnan(gain), 0, gain) / noise_of_logdensity(dim)
 
 

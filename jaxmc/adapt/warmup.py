@@ -7,6 +7,7 @@ chains that go on under a target which has moved. Only the initialiser and the s
 
 import dataclasses
 import enum
+import functools
 from typing import Any
 
 import jax
@@ -305,17 +306,14 @@ class Warmup:
         given = rows.points.vector, rows.logdensity, rows.points.gradient
         plain = jax.vmap(jax.vmap(old.to_target))(*given)
         count = self._num_filled(shared.window)
-
-        def assess(x: Array, g: Array) -> tuple[Array, Array]:
-            fit = metric_fit.fit(shared.kernel.metric, x, g, count, metric_fit.REACH)
-            return fit.stiffness, fit.unexplained
-
-        chosen = jnp.divmod(jnp.arange(BATCH) * (count * self.num_chains) // BATCH, count)
+        assess = functools.partial(metric_fit.assess, shared.kernel.metric, count)
+        rate, length = self.num_chains * count.astype(jnp.float32) / BATCH, jnp.uint32(count)
+        places = jnp.uint32(np.arange(BATCH, dtype=np.float32) * rate)
+        chosen = lax.div(places, length), lax.rem(places, length)
         draws = Draws.of(plain[0][chosen], plain[2][chosen])
         spent = jnp.sum(work.astype(jnp.float32))
-        best, scales, taken, cost = learning.learn(
-            old, (given, plain), draws, evaluate, assess, spent
-        )
+        both = given, plain
+        best, scales, taken, cost = learning.learn(old, both, draws, evaluate, assess, spent)
 
         z, logdensity, gradient = best.rows
         rows = Row(logdensity, Points(z, gradient, ()))

@@ -53,7 +53,7 @@ class Chart(Struct):
         leaves = jax.tree.leaves(self.target.unconstrain(position))
         vector = jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in leaves])
         bijection = self.target._bijection
-        return vector if bijection is None else bijection.inverse(vector)[0]
+        return vector if bijection is None else bijection.inverse(vector)
 
     def to_position(self, vector: Array) -> PyTree:
         """The position that has these coordinates."""

@@ -219,9 +219,8 @@ def test_a_version_6_checkpoint_keeps_its_map(tmp_path):
     stored = jaxmc.load(path)
     assert stored.warmup.funnels == ("x[0] sets the scale of x[1:6].",)
     point = [-1.0, -0.30926058, -0.04178119, 0.13160613, 0.42468497, 0.56001502]
-    np.testing.assert_allclose(
-        stored.kernel.bijection.forward(jnp.linspace(-1, 1, 6))[0], point, atol=1e-6
-    )
+    x, _ = stored.kernel.bijection.forward(jnp.linspace(-1, 1, 6))
+    np.testing.assert_allclose(x, point, atol=1e-6)
     result = jaxmc.sample(jax.random.key(0), old_run.walk, np.ones(6), checkpoint=path)
     assert_mean(result, lambda x: x[0] ** np.array([1, 2]), [0, 1])
 

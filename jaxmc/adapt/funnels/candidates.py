@@ -72,6 +72,7 @@ def unfitted(
         hyperparameters=finite(picks / draws.spread),
         centres=matmul(picks, finite(draws.mean / draws.spread)),
         partners=select(paired, roles.partners, none.partners),
+        exponents=none.exponents.at[:-1, 0].set(roles.exponents * ~fixed * paired),
         origin=draws.mean * ~picks.any(0),
     )
 

@@ -20,14 +20,15 @@ from jax import Array, lax
 from jaxmc.adapt.funnels.draws import BATCH, Draws, finite
 from jaxmc.adapt.funnels.hyperparameters import Roles
 from jaxmc.adapt.funnels.regression import refit
+from jaxmc.core.products import matmul
 from jaxmc.mcmc.mechanics.bijection import Bijection, Conditional
 
 _BASES = BATCH // 3
 _FAINTEST = 10.0  # the fall in the log of a scale's marginal density that the longest steps reach
 _DEEPEST = 12.0  # the change in a log precision. Float32 can still resolve such widths.
-_GROWTH = 1.6
+_GROWTH, _STRIDE = 1.6, 1.0  # of a step in a round: a factor, and the most in a log precision
 _CLOSE, _FAR = 0.1, 4.0  # squared errors of a mean, in widths
-_FEWEST_ROUNDS, _MOST_ROUNDS = 10, 32
+_FEWEST_ROUNDS, _SPARE_ROUNDS, _MOST_ROUNDS = 7, 4, 32
 _LAST_ROUNDS = 3  # which take half steps, to average out noise
 
 
@@ -50,7 +51,8 @@ class Problem(NamedTuple):
 
     @staticmethod
     def of(bijection: Bijection, draws: Draws, roles: Roles, fixed: Array, widths: Array) -> Any:
-        turns = jnp.arange(_BASES) % jnp.maximum(jnp.sum(roles.rates != 0), 1)
+        count = jnp.sum(roles.rates != 0, dtype=jnp.uint32)
+        turns = lax.rem(np.arange(_BASES, dtype=np.uint32), jnp.maximum(count, 1))
         longest = _DEEPEST / jnp.clip(abs(roles.rates), 0.1, 3)[turns]
         spread = draws.spread * fixed * jnp.where(roles.scales.any(0), 0.6, 1.3)
         centre, rays = (draws.mean - bijection.origin) * fixed, roles.scales[turns] * draws.spread
@@ -64,6 +66,7 @@ class Progress(NamedTuple):
         num_rounds: Those that it is to take, as far as is known, or 0 if it has failed.
         misfit: The least so far of the mean of log(1 + the squared error of a mean, in widths).
         lengths: Of the steps, by (side, base).
+        depth: The greatest change in a log precision that any of them has reached.
         neck: The most by which the log of a precision has grown more than that of the mass has
             fallen. If it is positive, a neck is harder to sample than the bulk.
         left: The same on average, for what the map leaves of that growth.
@@ -72,13 +75,14 @@ class Progress(NamedTuple):
     num_rounds: Any
     misfit: Array
     lengths: Array
+    depth: Array
     neck: Array
     left: Array
 
     @staticmethod
     def first(dtype: Any) -> "Progress":
         zero, lengths = jnp.zeros((), dtype), jnp.ones((2, _BASES), dtype)
-        return Progress(_FEWEST_ROUNDS + _LAST_ROUNDS, zero + jnp.inf, lengths, zero, zero)
+        return Progress(_FEWEST_ROUNDS + _LAST_ROUNDS, zero + jnp.inf, lengths, zero, zero, zero)
 
 
 class Design(NamedTuple):
@@ -95,8 +99,9 @@ def design(
 ) -> Design:
     normals = jax.random.normal(jax.random.key(number), problem.rays.shape, problem.rays.dtype)
     # Draws keep to any ridge, and noise parts the hyperparameters that lie on one.
-    bases = 0.9 * draws.standardised[number % 3 + 3 * np.arange(_BASES)] + 0.4 * normals
-    steps = jnp.pad(progress.lengths * np.array([[1], [-1]], normals.dtype), ((1, 0), (0, 0)))
+    third = lax.rem(jnp.uint32(number), np.uint32(3))
+    bases = 0.9 * draws.standardised.reshape(_BASES, 3, -1)[:, third] + 0.4 * normals
+    steps = matmul(np.array([[0, 0], [1, 0], [0, -1]], normals.dtype), progress.lengths)
     given = problem.centre + problem.spread * bases + steps[..., None] * problem.rays
     given = given.reshape(BATCH, -1)
     # The three share their signs, so that couplings cancel in their differences.
@@ -104,6 +109,45 @@ def design(
     law = jax.vmap(bijection.conditional)(given)
     modes = given + law.mean + jnp.stack([signs, -signs]) * law.width
     return Design(given, signs, law, jax.vmap(jax.vmap(bijection.from_modes))(modes))
+
+
+class _Measured(NamedTuple):
+    """What a round's pairs show, by (point, mode) or by point. All is 0 if the map is right.
+
+    Attributes:
+        errors: Of the log precisions.
+        pull: The gradient at the mean, in widths.
+        newton: The step that it calls for.
+        curvature: What that step takes it to be, relative to the map's, and at most 1.
+        growth: The change in the map's log precision from the point's base.
+        drift: That in the error.
+        fall: That in the log of the hyperparameters' marginal density, if it falls.
+    """
+
+    errors: Array
+    pull: Array
+    newton: Array
+    curvature: Array
+    growth: Array
+    drift: Array
+    fall: Array
+
+
+def _measure(bijection: Bijection, fitted: Array, at: Design, found: Any) -> _Measured:
+    up, down = finite(jax.vmap(jax.vmap(bijection.along_modes))(found[1]) * at.law.width) * fitted
+    excess, pull = (down - up) / 2 * at.signs - fitted, (up + down) / 2
+    # A heavy tail pulls with no curvature. That says nothing of the width, and the weaker the pull,
+    # the further off is the centre.
+    errors = jnp.arcsinh(excess) / (1 + 4 * pull**2 * (excess < -0.5))
+    curvature = jnp.maximum(1 + excess, jnp.clip(pull**2 / 4, 0.01, 1))
+    # Couplings are noise in those errors. They would also make simultaneous steps overshoot.
+    scatter = jnp.mean((errors - errors.mean(0)) ** 2, 0)
+    newton, curvature = pull / (curvature * (1 + 2 * scatter)), jnp.minimum(curvature, 1)
+
+    logs = -2 * jnp.log(at.law.width)
+    laplace = found[0].mean(0) + jnp.sum(excess + pull * newton * curvature - logs, 1) / 2
+    fall = jnp.where(jnp.isfinite(laplace), jnp.fmax(-_from_base(laplace), 0), jnp.inf)
+    return _Measured(errors, pull, newton, curvature, _from_base(logs), _from_base(errors), fall)
 
 
 def improve(
@@ -115,43 +159,62 @@ def improve(
     found: Any,
 ) -> tuple[Bijection, Progress]:
     """One round, from the log densities and the gradients that were `found` at the points."""
-    fitted, widths = problem.spread == 0, at.law.width
-    up, down = finite(jax.vmap(jax.vmap(bijection.along_modes))(found[1]) * widths) * fitted
-    excess, pull = (down - up) / 2 * at.signs - fitted, (up + down) / 2  # 0 if the map is right
-    # Couplings are noise in the first. They would also make simultaneous Newton steps overshoot.
-    errors = jnp.arcsinh(excess)
-    newton = pull / (jnp.maximum(1 + excess, 1) * (1 + 2 * errors.var(0)))
-
-    # Laplace's estimate of the hyperparameters' marginal density.
-    logs = -2 * jnp.log(widths)
-    log_mass = (found[0].mean(0) + jnp.sum(excess + pull * newton - logs, 1) / 2).reshape(3, _BASES)
-    fall = jnp.where(jnp.isfinite(log_mass), jnp.fmax(log_mass[0] - log_mass, 0), jnp.inf)
-    misfits = jnp.sum(pull**2, 1) / fitted.sum()
+    fitted, spreads = problem.spread == 0, bijection.swap(problem.spread)
+    seen = _measure(bijection, fitted, at, found)
+    is_late = number + _LAST_ROUNDS >= progress.num_rounds
+    misfits = jnp.sum(seen.pull**2 + 10 * seen.drift**2, 1) / fitted.sum()
     usual = jnp.log1p(misfits).mean()
-    weights = finite(lax.rsqrt(1 + misfits * jnp.exp(-usual)) / (1 + fall.ravel() / _FAINTEST))
+    weights = finite(lax.rsqrt(1 + misfits * jnp.exp(-usual)) / (1 + seen.fall / _FAINTEST))
 
-    remaining = progress.num_rounds - number
-    local = finite(jax.vmap(bijection.swap)(at.given) / bijection.swap(problem.spread)) * fitted
-    units = problem.widths, bijection.swap(problem.spread)
-    measured = jnp.stack([errors, jnp.clip(newton, -1e3, 1e3)])
-    gain = jnp.where(remaining > _LAST_ROUNDS, 1, 0.5).astype(weights.dtype)
-    bijection = refit(bijection, at.law, local, units, measured, weights, gain)
+    local = finite(jax.vmap(bijection.swap)(at.given) / spreads) * fitted
+    errors = jnp.stack([seen.errors, seen.newton.clip(-1e3, 1e3), jnp.sqrt(seen.curvature)])
+    gain = (1 - is_late / 2).astype(weights.dtype)
+    bijection = refit(bijection, at.law, local, (problem.widths, spreads), errors, weights, gain)
 
-    fits = misfits.reshape(3, _BASES) < _FAR
-    goes_on = (fall < np.linspace(1, _FAINTEST, _BASES))[1:] & fits[1:]
-    grows = (number > 0) & (remaining > _LAST_ROUNDS)
-    lengths = progress.lengths * jnp.where(goes_on, _GROWTH, 1 / 1.3) ** grows
-    logs, errors, pull = (x.reshape(3, _BASES, -1) for x in (logs, errors, jnp.arcsinh(pull)))
-    left = jnp.sum((errors - errors[0]) ** 2 + (pull - pull[0]) ** 2, -1) * jnp.exp(-fall)
-    # A fit that is far off gets more rounds, for as long as it improves.
-    more = (usual > _CLOSE) & (usual < 0.95 * progress.misfit) & (remaining > _LAST_ROUNDS)
-    wanted = more * (number + _FEWEST_ROUNDS // 2 + _LAST_ROUNDS)
+    # Exponents that explain little of what their scale does, as with a correlation, would make one
+    # side of it worse than no map.
+    balance = jnp.sum(seen.growth**2 - 2 * seen.drift**2, 1) * weights
+    along = jnp.sign(matmul(problem.rays, bijection.hyperparameters[: bijection.num_scales].T))
+    dropped = (number >= _SPARE_ROUNDS) & (matmul(balance.reshape(3, -1).sum(0), along) < 0)
+    exponents = bijection.exponents * ~jnp.pad(dropped, (0, 1))[:, None, None]
+    progress = _advance(progress, problem, number, is_late, seen, misfits < _FAR, usual)
+    return bijection.replace(exponents=exponents), progress
+
+
+def _advance(
+    progress: Progress,
+    problem: Problem,
+    number: Array,
+    is_late: Array,
+    seen: _Measured,
+    fits: Array,
+    misfit: Array,
+) -> Progress:
+    old, longest = progress.lengths, problem.longest
+    limits = np.tile(np.linspace(1, _FAINTEST, _BASES, dtype=old.dtype), 3)
+    goes_on = (fits & (seen.fall < limits)).reshape(3, -1)[1:]
+    longer = jnp.minimum(_GROWTH * old, old + longest * (_STRIDE / _DEEPEST))
+    lengths = jnp.where(goes_on, longer, old / 1.3).clip(0.5, longest)
+    lengths = jnp.where((number > 0) & ~is_late, lengths, old)
+    depth = jnp.max(lengths / longest) * _DEEPEST * problem.rays.any()
+
+    # A fit gets more rounds for as long as it goes deeper, or is far off and improves.
+    more = (misfit > _CLOSE) & (misfit < 0.95 * progress.misfit) & ~is_late
+    more |= depth > progress.depth + _STRIDE / 2
+    wanted = more * (number + _SPARE_ROUNDS + _LAST_ROUNDS)
     # Strong couplings make the Newton steps diverge, and such a fit is given up.
-    fails = ~(usual < 2 * progress.misfit + 1)
-    return bijection, Progress(
-        jnp.clip(wanted, progress.num_rounds, _MOST_ROUNDS) * ~fails,
-        jnp.minimum(usual, progress.misfit),
-        jnp.clip(lengths, 0.5, problem.longest),
-        jnp.max(jnp.max(logs - logs[0], -1) - fall, where=fits, initial=0),
-        jnp.log1p(finite(left[1:]).mean()),
+    converges = misfit < 2 * progress.misfit + 1
+    left = jnp.sum(seen.drift**2 + _from_base(jnp.arcsinh(seen.pull)) ** 2, 1) * jnp.exp(-seen.fall)
+    return Progress(
+        num_rounds=jnp.clip(wanted, progress.num_rounds, _MOST_ROUNDS) * converges,
+        misfit=jnp.minimum(misfit, progress.misfit),
+        lengths=lengths,
+        depth=jnp.maximum(depth, progress.depth),
+        neck=jnp.max(seen.growth.max(1) - seen.fall, where=fits, initial=0),
+        left=jnp.log1p(finite(left[_BASES:]).mean()),
     )
+
+
+def _from_base(values: Array) -> Array:
+    threes = values.reshape(3, _BASES, *values.shape[1:])
+    return (threes - threes[0]).reshape(values.shape)

@@ -33,9 +33,10 @@ class Draws(NamedTuple):
         # A geometric mean, which a few draws in a neck cannot swamp. For a normal law, the mean of
         # log(g²) lies log 2 + γ below the log of its variance.
         logs = jnp.log(abs(gradient) + jnp.finfo(x.dtype).tiny ** 0.5).mean(0)
-        mean, spread = x.mean(0), x.std(0)
+        centred = x - (mean := x.mean(0))
+        spread = jnp.sqrt(jnp.mean(centred**2, 0))
         width = jnp.fmin(jnp.exp(-logs - 0.635), 3 * spread)
-        standardised = finite((x - mean) / spread)
+        standardised = finite(centred / spread)
         nearest = jnp.sum(standardised**2, 1).argmin()
         return Draws(mean, spread, width, standardised, x[nearest], gradient[nearest])
 
@@ -56,7 +57,7 @@ class Rows(NamedTuple):
         """So many entries of each row, the largest first."""
         # On a CPU, only float32 has a quick way to do this.
         sizes = (abs(matrix) if sizes is None else sizes).astype(jnp.float32)
-        columns = jax.lax.top_k(sizes, count)[1]
+        columns = jax.lax.top_k(sizes, count)[1].astype(jnp.uint32)  # so no code wraps them
         return Rows(columns, jnp.take_along_axis(matrix, columns, -1))
 
     def sum_by_column(self, values: Array) -> Array:

@@ -30,6 +30,7 @@ class _Rest(NamedTuple):
 def find_factor(curvature: Curvature, fixed: Array, width: Array) -> tuple[Triangular, Array]:
     """The factor, which spares the `fixed` coordinates, and the widths of its modes."""
     (columns, values), dim = curvature.couplings, len(width)
+    columns = columns.astype(jnp.int32)
     diagonal = jnp.where(curvature.diagonal > 0, curvature.diagonal, LEAST_CURVATURE)
     values *= _is_strong(values, diagonal, diagonal[columns]) * ~fixed[:, None] * ~fixed[columns]
     priority = jnp.sum(values != 0, 1).astype(jnp.float32)

@@ -7,6 +7,7 @@ location is coupled to many effects, as their mean is, or a coefficient that sha
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc.adapt.funnels.draws import Draws, Rows, finite
@@ -24,6 +25,7 @@ class Roles(NamedTuple):
     Attributes:
         rates: For each scale, the greatest change of a log precision over its standard deviation.
             That may be its own.
+        exponents: By (scale, coordinate), the rate of the scale that each feels most, or else 0.
         partners: As in `Bijection`.
         is_local: Whether a coordinate is a local scale.
         is_coupled: Whether any two of the other coordinates are.
@@ -31,6 +33,7 @@ class Roles(NamedTuple):
 
     scales: Array
     rates: Array
+    exponents: Array
     locations: Array
     partners: Array
     is_local: Array
@@ -45,14 +48,14 @@ def find_roles(draws: Draws, curvature: Curvature, most_scales: int, most_locati
     influences, own = Rows(sources, slopes * stretch[sources]), skew * stretch
 
     partners, has_local = _pair(Rows(sources, slopes), skew, own, rounding)
-    alone = partners == jnp.arange(len(partners))
+    alone = partners == np.arange(len(partners), dtype=np.uint32)
     is_local = ~alone & ~has_local
     # The scale of a normal likelihood changes little, but would spoil the fit if it moved freely.
     votes = jnp.where(skew < rounding, 1, -1) * (own < 1)
     votes = (abs(slopes) > skew[sources] / 5 + rounding) * votes[:, None]
     has_effects = influences.sum_by_column(votes) > 1
 
-    def pick(carry: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+    def pick(carry: Any, _: None) -> Any:
         """Forward selection. `felt` is a log precision's steepest slope in the scales so far."""
         residuals, free, felt = carry
         weights = _weigh(residuals, influences, free / (1 + own**4)) * free * alone
@@ -64,17 +67,19 @@ def find_roles(draws: Draws, curvature: Curvature, most_scales: int, most_locati
         slopes, values = jnp.sum(influences.values * scale[sources], 1), matmul(residuals, scale)
         residuals -= values[:, None] * finite(matmul(values, residuals) / jnp.sum(values**2))
         rate = jnp.sign(slopes.sum()) * jnp.maximum(abs(slopes).max(), matmul(own, scale))
-        return (residuals, free & (scale == 0), jnp.maximum(felt, abs(slopes))), (scale, rate)
+        following = residuals, free & (scale == 0), jnp.maximum(felt, abs(slopes))
+        return following, (scale, rate, abs(slopes))
 
     first = draws.standardised, ~is_local, jnp.zeros_like(own)
-    (_, free, felt), (scales, rates) = lax.scan(pick, first, length=most_scales)
+    (_, free, felt), (scales, rates, steepness) = lax.scan(pick, first, length=most_scales)
     is_effect = free & (has_local | (felt > own + _COUPLED) | (felt > _FELT))
     squares = _squared_correlations(curvature)
     pulls = _pulls(squares, is_effect, free, felt) * stretch**2 * alone
     locations = _largest(pulls, most_locations)
     free &= ~locations.any(0)
     is_coupled = jnp.sum(squares.values * free[:, None] * free[squares.columns]) > _FELT
-    return Roles(scales, rates, locations, partners, is_local, is_coupled)
+    exponents = rates[:, None] * ((steepness == felt) & (felt > abs(rates)[:, None] / 20))
+    return Roles(scales, rates, exponents, locations, jnp.int32(partners), is_local, is_coupled)
 
 
 def _weigh(draws: Array, influences: Rows, counts: Array) -> Array:
@@ -91,13 +96,14 @@ def _weigh(draws: Array, influences: Rows, counts: Array) -> Array:
 
 def _pair(influences: Rows, skew: Array, own: Array, rounding: float) -> tuple[Array, Array]:
     """Partners, and who has a local scale: a source that is far less normal, and sets no other."""
-    (sources, slopes), index = influences, jnp.arange(len(skew), dtype=jnp.int32)
+    (sources, slopes), index = influences, np.arange(len(skew), dtype=np.uint32)
     # Nearly normal coordinates that share some data also change each other's precisions a little.
-    is_wilder = own[sources] > jnp.maximum(4 * own[:, None], 1.5 * _FELT)
-    is_wilder |= (skew < rounding)[:, None] & (skew[sources] > 30 * rounding)
-    values = abs(slopes) * (abs(slopes) > _CLEAR * skew[:, None] + rounding) * is_wilder
-    values *= values > 0.9 * influences.sum_by_column(values)[sources]
-    source, has_local = sources[index, values.argmax(1)], values.any(1)
+    is_normal = (skew < rounding)[:, None] & (skew[sources] > 30 * rounding)
+    is_wilder = (own[sources] > 4 * own[:, None]) & (is_normal | (own[sources] > 1.5 * _FELT))
+    totals = influences.sum_by_column(slopes**2 * (own[sources] > 2 * own[:, None]))
+    is_clear = abs(slopes) > _CLEAR * skew[:, None] + rounding
+    values = abs(slopes) * (is_wilder & is_clear & (slopes**2 > 0.8 * totals[sources]))
+    source, has_local = Rows.largest(sources, 1, values).values[:, 0], values.any(1)
     has_local &= ~has_local[source]
     partners = jnp.where(has_local, source, index)
     return partners.at[jnp.where(has_local, source, len(index))].set(index, mode="drop"), has_local
@@ -123,4 +129,5 @@ def _pulls(couplings: Rows, is_effect: Array, free: Array, felt: Array) -> Array
 def _largest(values: Array, count: int) -> Array:
     """Rows that pick out so many of the largest positive values."""
     places, top = Rows.largest(values, count, finite(values))
-    return ((places[:, None] == jnp.arange(len(values))) & (top > 0)[:, None]).astype(values.dtype)
+    picked = places[:, None] == np.arange(len(values), dtype=np.uint32)
+    return (picked & (top > 0)[:, None]).astype(values.dtype)

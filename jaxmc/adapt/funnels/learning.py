@@ -77,8 +77,8 @@ def learn(
         rows: The window's, in its coordinates and in the target's.
         draws: From the latter.
         evaluate: The target's log density and gradient at each of some vectors.
-        assess: From the vectors and gradients of such rows, what a metric would leave: the
-            stiffness of each coordinate, and the share of the gradient that is unexplained.
+        assess: From the vectors and gradients of such rows, what a metric would leave: the share
+            of the gradient that is unexplained, and the stiffness of each coordinate.
         num_gradients: How many all chains have taken so far.
     """
     (dim,), dtype = draws.mean.shape, draws.mean.dtype
@@ -121,7 +121,7 @@ def learn(
     def judge(search: _Search, bijection: Bijection, progress: Progress) -> _Search:
         kind, roles = search.kind, search.findings.roles
         moved = select(kind == IN_USE, rows[0], jax.vmap(jax.vmap(bijection.from_target))(*rows[1]))
-        stiffness, unexplained = assess(moved[0], moved[2])
+        unexplained, stiffness = assess(moved[0], moved[2])
         # The stiffest scale sets the steps for a draw of it, and the rest lengthen each step.
         of_scales = jnp.max(stiffness * (roles.scales.any(0) | roles.is_local))
         loss = jnp.log1p(of_scales) - 2 * jnp.log1p(-jnp.minimum(unexplained / 2, 0.999))
@@ -131,7 +131,7 @@ def learn(
         bijection = bijection.replace(credit=trust - progress.left / 2)
         extra = select(kind == IN_USE, _net_cost(old) - _WORTH, _net_cost(bijection))
         # If the target stays nothing like normal, the map has only bent its ridges.
-        bends = (kind > NONE) & (unexplained > jnp.maximum(0.75 * search.plain[1], 0.5))
+        bends = (kind > NONE) & (unexplained > jnp.maximum(search.plain[1] / 2, 1 / 3))
         extra = jnp.where(bends, jnp.inf, extra)
         found = Learned(bijection, moved, loss + extra, kind != IN_USE)
         # Without the barrier, XLA compiles the choice again for every array that it selects.
@@ -144,9 +144,8 @@ def learn(
     blank, zero = Curvature.blank(dim, dtype), jnp.zeros((), dtype)
     roles = zeros_like(jax.eval_shape(lambda: find_roles(draws, blank, *capacity)))
     findings = Findings(blank, None if none.basis is None else zeros_like(none.basis, (2,)), roles)
-    first = _Search(
-        IN_USE, findings, Learned(none, rows[0], zero, False), jnp.zeros(2, dtype), 0, 0
-    )
+    best = Learned(none, rows[0], zero, False)
+    first = _Search(IN_USE, findings, best, jnp.zeros(2, dtype), 0, 0)
     last = iterate(lambda search: search.kind != NO_MORE, take_turn, first)
     scales = last.findings.roles.scales.any(0) & last.best.bijection.active
     num_gradients = last.num_batches * 2 * BATCH

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.adapt.funnels.draws import BATCH, Draws, Rows, finite
@@ -37,13 +38,13 @@ class Curvature(NamedTuple):
     @staticmethod
     def blank(dim: int, dtype: Any) -> "Curvature":
         shape, zeros = (dim, min(MOST_NEIGHBOURS, dim - 1)), jnp.zeros(dim, dtype)
-        rows = Rows(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, dtype))
+        rows = Rows(jnp.zeros(shape, jnp.uint32), jnp.zeros(shape, dtype))
         return Curvature(zeros, rows, zeros, rows)
 
     def with_probes(self, draws: Draws, batch: Array, gradients: Array) -> "Curvature":
         """Add the gradients at the `points` about the typical draw."""
         axes, rows = precision_rows(draws, batch, gradients)
-        own = axes[:, None] == jnp.arange(len(draws.width))
+        own = axes[:, None] == np.arange(len(draws.width), dtype=np.uint32)
         diagonal, count = jnp.sum(rows * own, 1), self.couplings.values.shape[1]
         bends = 2 * draws.gradient - gradients[:, : len(axes)].sum(0)
         changes = finite(bends * draws.width) / _SHIFT**2
@@ -62,15 +63,16 @@ def precision_rows(draws: Draws, batch: Array, gradients: Array) -> tuple[Array,
 
 def points(draws: Draws, centre: Array, batch: Array) -> Array:
     """Pairs on opposite sides of the centre, by (side, pair, coordinate)."""
-    axes = jnp.resize(_axes(draws, batch), (BATCH,))
-    shifts = _SHIFT * draws.width * (axes[:, None] == jnp.arange(len(centre)))
+    axes = _axes(draws, batch)
+    axes = axes[np.arange(BATCH) % len(axes)]
+    shifts = _SHIFT * draws.width * (axes[:, None] == np.arange(len(centre), dtype=np.uint32))
     return centre + jnp.stack([shifts, -shifts])
 
 
-def _axes(draws: Draws, batch: Array) -> Array:
+def _axes(draws: Draws, batch: Array) -> Any:
     """The stiffest come first, since there may be no time for all. Scales are among those."""
     dim = len(draws.width)
     if dim <= BATCH:
-        return jnp.arange(dim)
-    order = jnp.argsort(draws.width / draws.spread)
+        return np.arange(dim, dtype=np.uint32)
+    order = jnp.argsort(draws.width / draws.spread).astype(jnp.uint32)
     return jax.lax.dynamic_slice_in_dim(order, batch * BATCH, BATCH)

@@ -19,7 +19,7 @@ from jaxmc.mcmc.mechanics.bijection import Bijection, Conditional
 
 # In points' worth of evidence. The second term is slow to take up a slope, so that the two part.
 _DAMPING, _DAMPING_OF_SECOND_TERM, _DAMPING_OF_SHIFTS = 0.15, 5.0, 0.05
-_RIDGE_OF_SHIFTS = 0.003
+_RIDGE_OF_SHIFTS, _RIDGE_OF_CENTRES = 0.003, 1e5
 _LONGEST_STEP = 2.0  # in the log of a term
 _MODES_AT_ONCE = 512
 
@@ -40,7 +40,8 @@ def refit(
         law: What it gives at each point.
         local: The local scale of each mode at each point, in standard deviations.
         units: The usual width of each mode, and the standard deviation of its local scale.
-        errors: Those of the log precisions and of the means, in widths, by (kind, point, mode).
+        errors: By (kind, point, mode): those of the log precisions, those of the means in widths,
+            and a weight for the latter.
         weights: Of the points.
         gain: The share of the step to take.
     """
@@ -58,7 +59,7 @@ def refit(
         return _solve(scales, features, weights, *rest)
 
     # Single precision is quicker, and the next round mends its errors.
-    modes = local, law.shares, law.drags, powers, errors, slopes, shifts
+    modes = local, *jax.vmap(Conditional.slopes)(law), powers, errors, slopes, shifts
     modes, features, weights = jax.tree.map(jnp.float32, (modes, law.features, weights))
     logs, added = (gain * x.astype(w.dtype) for x in _in_batches(step, modes))
     added = jnp.pad(added * of_shifts, ((0, 0), (0, 1), (0, 0))).reshape(bijection.shifts.shape)
@@ -74,19 +75,20 @@ def _solve(
     scales: Array,
     features: Array,
     weights: Array,
-    shares: Array,
-    drags: Array,
+    of_logs: Array,
+    of_centre: Array,
     powers: Array,
     errors: Array,
     slopes: Array,
     shifts: Array,
 ) -> tuple[Array, Array]:
     """The changes in one mode's `slopes`, the first of which are log weights, and its `shifts`."""
-    errors, size = errors * weights, slopes.size
+    of_means, size = weights * errors[2], slopes.size
+    errors = errors[:2] * jnp.stack([weights, of_means])
     # A mean that is still far off is too far from linear in the exponents to speak for them.
     trust = 1 / (1 + 20 * jnp.mean(errors[1] ** 2))
-    of_precision = _outer(scales * weights[:, None], shares)
-    of_mean = jnp.hstack([_outer(scales, drags), _outer(features, powers)]) * weights[:, None]
+    of_precision = _outer(scales * weights[:, None], of_logs)
+    of_mean = jnp.hstack([_outer(scales, of_centre), _outer(features, powers)]) * of_means[:, None]
     gram = jnp.pad(matmul(of_precision.T, of_precision) / 2, (0, shifts.size))
     gram += trust * matmul(of_mean.T, of_mean)
     total = jnp.pad(matmul(errors[0], of_precision) / 2, (0, shifts.size))
@@ -94,8 +96,12 @@ def _solve(
 
     # Noise shrinks the slopes towards 0.
     noise, dtype = jnp.minimum(jnp.mean(errors[0] ** 2), 1) / 2, gram.dtype
-    ridges = noise * (np.arange(size) > 1), trust * _RIDGE_OF_SHIFTS * (np.arange(shifts.size) > 2)
-    of_slopes = [_DAMPING] * 2 + [_DAMPING, _DAMPING_OF_SECOND_TERM] * (len(slopes) - 1)
+    # The first term's centre must not move with the scale that sets it, or it would leave the neck.
+    steepness = jnp.pad(slopes[1:-1, :1] ** 2, ((0, len(shifts) + 1 - len(slopes)), (0, 0)))
+    moved = steepness * (steepness == steepness.max()) * np.array([1, 0, 1], dtype)
+    of_centres = jnp.pad(_RIDGE_OF_SHIFTS + _RIDGE_OF_CENTRES * moved.ravel(), (3, 0))
+    ridges = noise * (np.arange(size) > 1), trust * of_centres
+    of_slopes = [_DAMPING / 10] * 2 + [_DAMPING, _DAMPING_OF_SECOND_TERM] * (len(slopes) - 1)
     of_shifts = jnp.full(shifts.size, trust * _DAMPING_OF_SHIFTS)
     damping = jnp.append(np.array(of_slopes, dtype), of_shifts)
     ridge = jnp.concatenate(ridges)

@@ -12,6 +12,7 @@ q = 1 and b = 0, so the Jacobian is triangular. The map is a bijection for any w
 that a poor fit leaves a sampler exact.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -40,18 +41,26 @@ class Conditional(NamedTuple):
     """The mean b/q and the width 1/√q of each mode, and what their derivatives need.
 
     Attributes:
-        roots: √φₖ, by (k, mode).
         features: (1, h).
-        shares: The derivative of log q in each log φₖ.
-        drags: That of the mean, in widths.
+        logs: log φₖ, by (k, mode).
+        roots: √φₖ.
+        terms: φₖ·wₖ.
+        parts: The parts of b that go with φₖ, and with √φₖ.
     """
 
     mean: Array
     width: Array
-    roots: Array
     features: Array
-    shares: Array
-    drags: Array
+    logs: Array
+    roots: Array
+    terms: Array
+    parts: tuple[Array, Array]
+
+    def slopes(self) -> tuple[Array, Array]:
+        """The derivatives in each log φₖ of log q, and of the mean in widths."""
+        width = self.width * (abs(self.logs) < _LARGEST_EXPONENT)
+        of_mean = self.parts[0] + self.parts[1] / 2 - self.terms * self.mean
+        return self.terms * width**2, of_mean * width
 
 
 class Bijection(Struct):
@@ -150,44 +159,44 @@ class Bijection(Struct):
 
         return _if_set(self.active, change, (z, jnp.zeros((), z.dtype)))
 
-    def inverse(self, x: Array) -> tuple[Array, Array]:
-        """z, and the same log determinant as `forward` gives there."""
+    def inverse(self, x: Array) -> Array:
+        """z."""
         own = self._typed(x)
 
-        def change(pair: Any) -> Any:
+        def change(x: Array) -> Array:
             law = own.conditional(modes := own.to_modes(x))
-            return (modes - law.mean) / law.width, jnp.sum(jnp.log(law.width))
+            return (modes - law.mean) / law.width
 
-        return _if_set(self.active, change, (x, jnp.zeros((), x.dtype)))
+        return _if_set(self.active, change, x)
 
     def pull_back(self, z: Array, gradient: Array) -> Array:
         """The gradient of the log density of z, from that of the log density of x."""
         own = self._typed(z)
 
         def change(gradient: Array) -> Array:
-            # Written out, since autodiff's version takes half as long again.
             law = own.conditional(z)
             direct = own.along_modes(gradient) * law.width
-            of_logs = direct * law.drags - (direct * z + 1) / 2 * law.shares
-            of_shifts = direct * law.width * jnp.stack([law.roots**2, law.roots])
-            of_scales = matmul(_flat(own.exponents), of_logs.ravel())[:-1]
-            of_h = matmul(_flat(own.shifts), of_shifts.ravel())[1:]
-            of_h += jnp.pad(of_scales, (0, len(of_h) - len(of_scales)))
-            of_local = own.swap(jnp.asarray(sum(of_logs * own.exponents[-1])))
-            return direct + matmul(of_h, own.hyperparameters) + of_local
+            return direct + own._indirect(law, z, direct)
 
         return _if_set(self.active, change, gradient)
 
     def from_target(self, x: Array, logdensity: Array, gradient: Array) -> tuple[Array, ...]:
         """A point with its log density and gradient, as they are in the new coordinates."""
-        z, log_jacobian = self.inverse(x)
-        return z, logdensity + log_jacobian.astype(logdensity.dtype), self.pull_back(z, gradient)
+        own = self._typed(x)
+        law = own.conditional(modes := own.to_modes(x))
+        z, direct = (modes - law.mean) / law.width, own.along_modes(gradient) * law.width
+        logdensity += jnp.sum(jnp.log(law.width)).astype(logdensity.dtype)
+        return z, logdensity, direct + own._indirect(law, z, direct)
 
     def to_target(self, z: Array, logdensity: Array, gradient: Array) -> tuple[Array, ...]:
         """Undo `from_target`."""
-        x, log_jacobian = self.forward(z)
-        (gradient,) = jax.vjp(self.inverse, x)[1]((gradient, -jnp.ones((), z.dtype)))
-        return x, logdensity - log_jacobian.astype(logdensity.dtype), gradient
+        own = self._typed(z)
+        law = own.conditional(z)
+        # The indirect part is read only from the entries that it does not change.
+        along = (gradient - own._indirect(law, z, gradient)) / law.width
+        logdensity -= jnp.sum(jnp.log(law.width)).astype(logdensity.dtype)
+        (gradient,) = jax.vjp(own.to_modes, z)[1](along)
+        return own.from_modes(law.mean + z * law.width), logdensity, gradient
 
     def to_modes(self, x: Array) -> Array:
         modes = self._rotate(x - self.origin, self.inverse_basis)
@@ -212,14 +221,25 @@ class Bijection(Struct):
         logs = matmul(h[: self.num_scales], _flat(self.exponents)[:-1])
         logs = logs.reshape(self.precisions.shape) + self.swap(modes) * self.exponents[-1]
         roots = jnp.exp(jnp.clip(logs, -_LARGEST_EXPONENT, _LARGEST_EXPONENT) / 2)
-        features = jnp.concatenate([np.ones(1, h.dtype), h])
+        features, powers = jnp.concatenate([np.ones(1, h.dtype), h]), roots**2
         whole, half = matmul(features, _flat(self.shifts)).reshape(self.shifts.shape[1:])
-        terms = roots**2 * self.precisions
-        width = jax.lax.rsqrt(sum(terms))
-        mean = sum(roots * (roots * whole + half)) * width**2
-        drags = (roots * (roots * whole + half / 2) - terms * mean) * width
-        free = abs(logs) < _LARGEST_EXPONENT
-        return Conditional(mean, width, roots, features, terms * width**2 * free, drags * free)
+        terms, parts = powers * self.precisions, (powers * whole, roots * half)
+        width = jax.lax.rsqrt(_total(terms))
+        mean = _total(parts[0] + parts[1]) * width**2
+        return Conditional(mean, width, features, logs, roots, terms, parts)
+
+    def _indirect(self, law: Conditional, z: Array, direct: Array) -> Array:
+        """What a gradient gains through the law, given its `direct` part, which holds that fixed.
+
+        Autodiff's version takes half as long again.
+        """
+        of_precision, of_mean = law.slopes()
+        of_logs = direct * of_mean - (direct * z + 1) / 2 * of_precision
+        of_shifts = direct * law.width * jnp.stack([law.roots**2, law.roots])
+        of_scales = matmul(_flat(self.exponents), of_logs.ravel())[:-1]
+        of_h = matmul(_flat(self.shifts), of_shifts.ravel())[1:]
+        of_h += jnp.pad(of_scales, (0, len(of_h) - len(of_scales)))
+        return matmul(of_h, self.hyperparameters) + self.swap(_total(of_logs * self.exponents[-1]))
 
     def _rotate(self, vector: Array, matrix: Any) -> Array:
         return (
@@ -234,6 +254,11 @@ class Bijection(Struct):
 def _flat(coefficients: Array) -> Array:
     """A matrix, since a CPU is several times quicker at its products with a vector."""
     return coefficients.reshape(len(coefficients), -1)
+
+
+def _total(terms: Array) -> Array:
+    """A sum over the first axis that fuses with its neighbours, as a reduction does not."""
+    return functools.reduce(jax.lax.add, jnp.unstack(terms))
 
 
 def _if_set(flag: Any, change: Callable[[T], T], value: T) -> T:
