@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
+from benchmarks import exact_targets
 from jaxmc import mcmc
 from jaxmc.run import progress
 from jaxmc.storage import checkpoint
@@ -101,6 +102,99 @@ def test_a_series_of_unknown_scale_has_the_users_names_and_values():
     assert result.warnings == ()
     assert result.warmup.funnels == ("drift sets the scale of the joint modes of level.",)
     assert result.warmup.funnels[0] in repr(result.warmup)
+
+
+def test_each_effect_of_a_horseshoe_gets_its_own_scale():
+    target, start, f, truth = exact_targets.horseshoe()
+    result = jaxmc.sample(KEY, target, start)
+    assert_mean(result, f, np.array(truth))
+    assert result.estimate(f).ess.min() > 400
+    assert result.warmup.funnels[-1] == "local sets the scale of effects."
+
+
+def test_a_non_centred_horseshoe_on_strong_signals_takes_short_trajectories():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(100, 12)).astype(np.float32)
+    y = x[:, :3] @ np.array([2, -1, 0.5]) + 0.1 * rng.normal(size=100)
+
+    def coefficients(p):
+        return p["z"] * jnp.exp(p["scale"] + p["local"])
+
+    def logdensity(p):
+        prior = -jnp.logaddexp(p["scale"], -p["scale"]) - p["z"] @ p["z"] / 2
+        prior -= jnp.logaddexp(p["local"], -p["local"]).sum()
+        return prior - jnp.sum((y - x @ coefficients(p)) ** 2) / 0.02
+
+    result = jaxmc.sample(KEY, logdensity, {"scale": 0.0, "local": np.zeros(12), "z": np.zeros(12)})
+    assert result.warnings == ()
+    assert result.info.num_steps.mean() < 64  # about 1,000 with no map
+    means = result.estimate(coefficients).value
+    np.testing.assert_allclose(means[:3], np.linalg.lstsq(x[:, :3], y)[0], atol=0.01)
+
+
+def test_crossed_factors_with_few_levels():
+    rng, (row, column) = np.random.default_rng(0), np.divmod(np.arange(20), 5)
+    y = rng.normal(0, 0.1, 4)[row] + rng.normal(size=5)[column] + 0.3 * rng.normal(size=20)
+
+    def logdensity(x):
+        log_scale, mean, a, b = x[0], x[1], x[2:6], x[6:]
+        prior = -3 * log_scale - (jnp.exp(2 * log_scale) + mean**2 / 100 + b @ b) / 2
+        misfit = jnp.sum((y - mean - a[row] - b[column]) ** 2) / 0.09
+        return prior - (a @ a * jnp.exp(-2 * log_scale) + misfit) / 2
+
+    def marginal(scale):
+        shared = scale**2 * (row[:, None] == row) + (column[:, None] == column)
+        covariance = 100 + shared + 0.09 * np.eye(20)
+        return stats.multivariate_normal.logpdf(y, cov=covariance) - scale**2 / 2
+
+    result = jaxmc.sample(KEY, logdensity, np.zeros(11))
+    assert result.warnings == () and result.warmup.funnels
+    assert_mean(result, powers, moments(marginal))
+
+
+def long_walk(size):
+    rng = np.random.default_rng(0)
+    y = np.cumsum(rng.normal(0, 0.1, size)) + rng.normal(size=size)
+
+    def logdensity(x):
+        steps = jnp.diff(x[1:], prepend=0) * jnp.exp(-x[0])
+        return (1 - size) * x[0] - (jnp.exp(2 * x[0]) + jnp.sum(steps**2 + (y - x[1:]) ** 2)) / 2
+
+    times = np.arange(1, size + 1)
+    values, vectors = np.linalg.eigh(np.minimum(times[:, None], times))
+
+    def marginal(drift):
+        variances = 1 + drift**2 * values
+        terms = (y @ vectors) ** 2 / variances + np.log(variances) - 1
+        return -(terms.sum() + drift**2) / 2
+
+    return logdensity, moments(marginal)
+
+
+@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_long_series_gets_a_sparse_factor_that_is_saved_with_it(jit, tmp_path):
+    logdensity, truth = long_walk(1300)
+
+    def run(key):
+        return jaxmc.sample(key, logdensity, np.zeros(1301), num_draws=300)
+
+    result = (jax.jit(run) if jit else run)(KEY)
+    assert_mean(result, powers, truth)
+    assert result.warmup.funnels == ("x[0] sets the scale of the joint modes of x[1:1301].",)
+    assert 1300 < result.kernel.bijection.factor.count < 2 * 1300
+    assert result.info.num_steps.mean() < 32 * result.kernel.num_trajectories
+    result.save(tmp_path / "result")
+    assert_same(jaxmc.load(tmp_path / "result").kernel, result.kernel)
+
+
+def test_a_banded_precision_with_no_scale_gets_a_sparse_metric():
+    def logdensity(x):
+        return -0.5 * (x[0] ** 2 + jnp.sum((x[1:] - 0.999 * x[:-1]) ** 2) / (1 - 0.999**2))
+
+    result = jaxmc.sample(KEY, logdensity, np.zeros(1300), num_draws=200)
+    assert result.kernel.bijection.factor.count > 0 and result.warmup.funnels == ()
+    assert result.info.num_steps.mean() < 16
+    assert_mean(result, lambda x: x[0] * x[np.array([0, 1, 700])], 0.999 ** np.array([0, 1, 700]))
 
 
 def test_under_jit():

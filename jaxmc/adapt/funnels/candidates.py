@@ -22,7 +22,7 @@ from jaxmc.mcmc.mechanics.bijection import Bijection
 IN_USE, NONE, DIAGONAL, SPARSE, DENSE, DENSE_WITH_LOCATIONS, NO_MORE = range(7)
 # What a map adds to a leapfrog step on a cheap target: by itself, for each entry in a row of a
 # sparse factor, and for each in a row of a dense basis.
-_COST, _SPARSE_COST, _DENSE_COST = 0.8, 0.2, 0.005
+_COST, _SPARSE_COST, _DENSE_COST = 0.6, 0.2, 0.005
 
 
 class Findings(NamedTuple):
@@ -72,7 +72,7 @@ def unfitted(
         hyperparameters=finite(picks / draws.spread),
         centres=matmul(picks, finite(draws.mean / draws.spread)),
         partners=select(paired, roles.partners, none.partners),
-        exponents=none.exponents.at[:-1, 0].set(roles.exponents * ~fixed * paired),
+        exponents=none.exponents.at[:, 0].set(roles.exponents * ~fixed * paired),
         origin=draws.mean * ~picks.any(0),
     )
 

@@ -28,7 +28,7 @@ _FAINTEST = 10.0  # the fall in the log of a scale's marginal density that the l
 _DEEPEST = 12.0  # the change in a log precision. Float32 can still resolve such widths.
 _GROWTH, _STRIDE = 1.6, 1.0  # of a step in a round: a factor, and the most in a log precision
 _CLOSE, _FAR = 0.1, 4.0  # squared errors of a mean, in widths
-_FEWEST_ROUNDS, _SPARE_ROUNDS, _MOST_ROUNDS = 7, 4, 32
+_FEWEST_ROUNDS, _SPARE_ROUNDS, _MOST_ROUNDS = 7, 4, 48
 _LAST_ROUNDS = 3  # which take half steps, to average out noise
 
 
@@ -173,7 +173,7 @@ def improve(
 
     # Exponents that explain little of what their scale does, as with a correlation, would make one
     # side of it worse than no map.
-    balance = jnp.sum(seen.growth**2 - 2 * seen.drift**2, 1) * weights
+    balance = jnp.sum(seen.growth**2 - seen.drift**2 / 2, 1) * weights
     along = jnp.sign(matmul(problem.rays, bijection.hyperparameters[: bijection.num_scales].T))
     dropped = (number >= _SPARE_ROUNDS) & (matmul(balance.reshape(3, -1).sum(0), along) < 0)
     exponents = bijection.exponents * ~jnp.pad(dropped, (0, 1))[:, None, None]

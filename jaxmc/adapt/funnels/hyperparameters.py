@@ -25,7 +25,7 @@ class Roles(NamedTuple):
     Attributes:
         rates: For each scale, the greatest change of a log precision over its standard deviation.
             That may be its own.
-        exponents: By (scale, coordinate), the rate of the scale that each feels most, or else 0.
+        exponents: A first guess at those of a `Bijection`'s first term.
         partners: As in `Bijection`.
         is_local: Whether a coordinate is a local scale.
         is_coupled: Whether any two of the other coordinates are.
@@ -79,6 +79,9 @@ def find_roles(draws: Draws, curvature: Curvature, most_scales: int, most_locati
     free &= ~locations.any(0)
     is_coupled = jnp.sum(squares.values * free[:, None] * free[squares.columns]) > _FELT
     exponents = rates[:, None] * ((steepness == felt) & (felt > abs(rates)[:, None] / 20))
+    # A local scale is most often the log of a standard deviation.
+    local = jnp.sign(jnp.sum(slopes * (sources == partners[:, None]), 1)) * has_local
+    exponents = jnp.vstack([exponents, local * jnp.minimum(2, 4 / draws.spread[partners])])
     return Roles(scales, rates, exponents, locations, jnp.int32(partners), is_local, is_coupled)
 
 
@@ -96,13 +99,17 @@ def _weigh(draws: Array, influences: Rows, counts: Array) -> Array:
 
 def _pair(influences: Rows, skew: Array, own: Array, rounding: float) -> tuple[Array, Array]:
     """Partners, and who has a local scale: a source that is far less normal, and sets no other."""
-    (sources, slopes), index = influences, np.arange(len(skew), dtype=np.uint32)
-    # Nearly normal coordinates that share some data also change each other's precisions a little.
-    is_normal = (skew < rounding)[:, None] & (skew[sources] > 30 * rounding)
-    is_wilder = (own[sources] > 4 * own[:, None]) & (is_normal | (own[sources] > 1.5 * _FELT))
-    totals = influences.sum_by_column(slopes**2 * (own[sources] > 2 * own[:, None]))
-    is_clear = abs(slopes) > _CLEAR * skew[:, None] + rounding
-    values = abs(slopes) * (is_wilder & is_clear & (slopes**2 > 0.8 * totals[sources]))
+    sources, index = influences.columns, np.arange(len(skew), dtype=np.uint32)
+    slopes, of_source, of_row = abs(influences.values), skew[sources], skew[:, None]
+    is_clear = slopes > _CLEAR * of_row + rounding**2
+    is_sure = is_clear & (of_row < rounding / 30)
+    # Scales can look normal at one draw, and those that share some data change each other.
+    may_be_effect = (influences.sum_by_column(jnp.int32(is_sure)) == 0)[:, None]
+    is_wilder = own[sources] > jnp.maximum(4 * own[:, None], 1.5 * _FELT)
+    values = slopes * (may_be_effect & (is_sure | (is_clear & is_wilder)))
+    votes = (may_be_effect & (slopes > of_source / 5)) * jnp.sign(slopes - of_row)
+    is_shared = influences.sum_by_column(votes) > 2
+    values *= (values > 0.9 * influences.sum_by_column(values)[sources]) & ~is_shared[sources]
     source, has_local = Rows.largest(sources, 1, values).values[:, 0], values.any(1)
     has_local &= ~has_local[source]
     partners = jnp.where(has_local, source, index)

@@ -25,7 +25,7 @@ from jaxmc.mcmc.mechanics.bijection import Bijection
 
 STIFF = 1.0
 """A coordinate with less excess stiffness is not worth a change of coordinates."""
-_WORTH = 0.5  # the log of the gain that repays the tuning which is lost with any such change
+_WORTH = 0.25  # the log of the gain that repays the tuning which is lost with any such change
 _ROUND = 3000  # the steps on a cheap target that take as long as a round's regressions
 
 Evaluate = Callable[[Array], tuple[Array, Array]]
@@ -127,8 +127,8 @@ def learn(
         loss = jnp.log1p(of_scales) - 2 * jnp.log1p(-jnp.minimum(unexplained / 2, 0.999))
         # Chains that have not entered a neck cannot show its worth, so a map that gains anything
         # in the bulk gets some more on trust.
-        trust = jnp.minimum(progress.neck, 4 * jnp.clip(search.plain[0] - loss, 0, _WORTH))
-        bijection = bijection.replace(credit=trust - progress.left / 2)
+        trust = jnp.minimum(progress.neck, jnp.clip(4 * (search.plain[0] - loss), 0, 2))
+        bijection = bijection.replace(credit=jnp.maximum(trust - progress.left / 2, 0))
         extra = select(kind == IN_USE, _net_cost(old) - _WORTH, _net_cost(bijection))
         # If the target stays nothing like normal, the map has only bent its ridges.
         bends = (kind > NONE) & (unexplained > jnp.maximum(search.plain[1] / 2, 1 / 3))

@@ -122,6 +122,8 @@ def _in_batches(function: Callable[[Any], Any], modes: tuple[Array, ...]) -> Any
     """Map over the last axis. Batches bound the memory, and equal ones are compiled only once."""
     dim = modes[0].shape[-1]
     count = -(-dim // _MODES_AT_ONCE)
+    if count == 1:
+        return jax.vmap(function, -1, -1)(modes)
 
     def cut(x: Array) -> Array:
         x = jnp.pad(jnp.moveaxis(x, -1, 0), [(0, -dim % count)] + [(0, 0)] * (x.ndim - 1))

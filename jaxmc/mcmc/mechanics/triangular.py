@@ -1,10 +1,12 @@
 """A sparse triangular matrix, which colours a vector as the factor of a sparse precision does."""
 
+import functools
 from typing import Any
 
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.core.devices import alike
 from jaxmc.core.pytree import Struct
 
 
@@ -50,6 +52,11 @@ class Triangular(Struct):
         return self.replace(rows=self.columns, columns=self.rows)._solve(gradient, backwards=True)
 
     def _solve(self, y: Array, backwards: bool = False) -> Array:
+        return lax.platform_dependent(
+            y, cpu=functools.partial(self._by_entries, backwards=backwards), default=self._by_sweeps
+        )
+
+    def _by_entries(self, y: Array, backwards: bool) -> Array:
         def at(array: Array, index: Array) -> Array:
             return lax.dynamic_index_in_dim(array, index, allow_negative_indices=False)
 
@@ -57,13 +64,14 @@ class Triangular(Struct):
             k = self.count - 1 - k if backwards else k
             row, column = at(self.rows, k)[0], at(self.columns, k)[0]
             total = at(x, row) + at(self.values, k) * at(x, column)
-            return lax.dynamic_update_slice(x, total, [row], allow_negative_indices=False)
+            return lax.dynamic_update_slice(*alike(x, total), [row], allow_negative_indices=False)
+
+        return lax.fori_loop(np.int32(0), self.count, add_entry, y)
+
+    def _by_sweeps(self, y: Array) -> Array:
+        """An accelerator takes all entries at once. Each sweep settles a link of every chain."""
 
         def sweep(_: Array, x: Array) -> Array:
             return y.at[self.rows].add(self.values * x[self.columns])
 
-        # An accelerator takes all entries at once. Each sweep settles one more link of every chain.
-        return lax.platform_dependent(
-            cpu=lambda: lax.fori_loop(np.int32(0), self.count, add_entry, y),
-            default=lambda: lax.fori_loop(np.int32(0), self.depth, sweep, y),
-        )
+        return lax.fori_loop(np.int32(0), self.depth, sweep, y)
