@@ -2,6 +2,8 @@
 
     python -m benchmarks.hierarchies PATH_OF_A_POSTERIORDB_CLONE
 
+With `--simulated` it runs the models of `benchmarks.families` instead.
+
 Runs are as in `benchmarks.nuts`. The score is the least bulk or tail ESS of any coordinate, by
 ArviZ, over the wall time. A run has converged if that ESS is at least 400, R-hat is at most 1.01
 and no step diverged. There are no reference draws, so the last column compares the two samplers:
@@ -15,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import gmean
 
-from benchmarks import realistic
+from benchmarks import families, realistic
 from benchmarks.nuts import DEFAULT, measure, median
 from benchmarks.tables import print_table
 
@@ -59,10 +61,12 @@ def report(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("posteriordb")
-    parser.add_argument("--only", nargs="+", default=list(realistic.MODELS))
+    parser.add_argument("--simulated", action="store_true")
+    parser.add_argument("--only", nargs="+")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--log", type=Path, help="a file of the runs so far, to resume from")
     args = parser.parse_args()
+    args.only = args.only or list(families.MODELS if args.simulated else realistic.MODELS)
 
     results = json.loads(args.log.read_text()) if args.log and args.log.exists() else {}
     for posterior in args.only:

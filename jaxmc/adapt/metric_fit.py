@@ -54,7 +54,7 @@ class _Correction(NamedTuple):
         floor = jnp.maximum(self.noise, 0 if dense else _WORTH_A_RANK)
         kept = strength > floor
         kept &= (strength < jnp.inf) & (size > 1.2 * len(strength) + 2)
-        order = jnp.argsort(jnp.where(kept, -strength, 0), stable=True)
+        order = jnp.argsort(jnp.where(kept, -strength, 0), stable=True).astype(jnp.uint32)
         directions = jnp.where(kept[:, None], self.directions, 0)
         stretches = jnp.where(kept, self.stretches, 1)
         return self._replace(directions=directions[order], stretches=stretches[order])

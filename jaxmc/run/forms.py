@@ -30,9 +30,13 @@ def call_in_cheapest_form(function: Callable[[Inputs], Any], inputs: Inputs, tun
     kernels, suit = ([inputs.kernel], jnp.ones(1, bool)) if tuning else forms_of(inputs.kernel)
     forms, bijection = [inputs.replace(kernel=kernel) for kernel in kernels], inputs.bijection
     if bijection is not None and bijection.active is not None:
-        mapped = forms[-1].replace(bijection=bijection.without_flags())
-        forms = [*(form.replace(bijection=None) for form in forms), mapped]
-        suit = jnp.append(suit & ~bijection.active, True)
+        maps, suit = [bijection.without_flags()], suit & ~bijection.active
+        if bijection.factor is not None:  # even with no entries, its loops would ask the host
+            maps.insert(0, maps[0].replace(factor=None))
+            suit = jnp.append(suit, bijection.factor.count == 0)
+        mapped = [forms[-1].replace(bijection=x) for x in maps]
+        forms = [form.replace(bijection=None) for form in forms] + mapped
+        suit = jnp.append(suit, True)
     # Under `vmap`, the form must suit every member.
     index = jnp.argmin(jnp.array([anywhere(~flag) for flag in suit]))
     return lax.switch(index, [lambda form=form: function(form) for form in forms])

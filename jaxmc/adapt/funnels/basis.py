@@ -41,6 +41,6 @@ def find_basis(precisions: Array, fixed: Array, width: Array) -> tuple[Array, Ar
     change = matmul(whiten, matmul(there - here, whiten)) * pairs
     beyond = fixed * (1 + abs(change).sum(1).max()) * (1 + jnp.cumsum(fixed))
     turn = jnp.linalg.eigh(change + eye * beyond)[1]
-    turn = turn[:, jnp.argsort(jnp.argsort(fixed))]
+    turn = turn[:, jnp.argsort(jnp.argsort(fixed)).astype(jnp.uint32)]
     basis, inverse = matmul(turn.T, whiten) * width, matmul(color, turn) / width[:, None]
     return basis * pairs + eye * fixed, inverse * pairs + eye * fixed

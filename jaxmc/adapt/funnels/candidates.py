@@ -65,15 +65,17 @@ def unfitted(
     """A candidate with its hyperparameters and its basis, and the problem of fitting the rest."""
     roles, paired = findings.roles, kind == DIAGONAL
     picks = jnp.concatenate([roles.scales, roles.locations * (kind != DENSE)])
-    picks = picks[jnp.argsort(~picks.any(1))]  # locations take the places that scales leave
-    fixed = picks.any(0) | (paired & roles.is_local)
+    # Locations take the places that scales leave.
+    picks = picks[jnp.argsort(~picks.any(1)).astype(jnp.uint32)]
+    shared = picks.any(0)
+    fixed = shared | (paired & roles.is_local)
     bijection = none.replace(
         active=True,
         hyperparameters=finite(picks / draws.spread),
         centres=matmul(picks, finite(draws.mean / draws.spread)),
         partners=select(paired, roles.partners, none.partners),
         exponents=none.exponents.at[:, 0].set(roles.exponents * ~fixed * paired),
-        origin=draws.mean * ~picks.any(0),
+        origin=draws.mean * ~shared,
     )
 
     def eliminate(_: Any) -> tuple[Bijection, Array]:

@@ -122,6 +122,7 @@ class _Measured(NamedTuple):
         growth: The change in the map's log precision from the point's base.
         drift: That in the error.
         fall: That in the log of the hyperparameters' marginal density, if it falls.
+        is_in_tail: Whether there is a pull, and little curvature.
     """
 
     errors: Array
@@ -131,6 +132,7 @@ class _Measured(NamedTuple):
     growth: Array
     drift: Array
     fall: Array
+    is_in_tail: Array
 
 
 def _measure(bijection: Bijection, fitted: Array, at: Design, found: Any) -> _Measured:
@@ -138,7 +140,8 @@ def _measure(bijection: Bijection, fitted: Array, at: Design, found: Any) -> _Me
     excess, pull = (down - up) / 2 * at.signs - fitted, (up + down) / 2
     # A heavy tail pulls with no curvature. That says nothing of the width, and the weaker the pull,
     # the further off is the centre.
-    errors = jnp.arcsinh(excess) / (1 + 4 * pull**2 * (excess < -0.5))
+    flat_pull = pull**2 * (excess < -0.5)
+    errors = jnp.arcsinh(excess) / (1 + 4 * flat_pull)
     curvature = jnp.maximum(1 + excess, jnp.clip(pull**2 / 4, 0.01, 1))
     # Couplings are noise in those errors. They would also make simultaneous steps overshoot.
     scatter = jnp.mean((errors - errors.mean(0)) ** 2, 0)
@@ -147,7 +150,8 @@ def _measure(bijection: Bijection, fitted: Array, at: Design, found: Any) -> _Me
     logs = -2 * jnp.log(at.law.width)
     laplace = found[0].mean(0) + jnp.sum(excess + pull * newton * curvature - logs, 1) / 2
     fall = jnp.where(jnp.isfinite(laplace), jnp.fmax(-_from_base(laplace), 0), jnp.inf)
-    return _Measured(errors, pull, newton, curvature, _from_base(logs), _from_base(errors), fall)
+    growth, drift = _from_base(logs), _from_base(errors)
+    return _Measured(errors, pull, newton, curvature, growth, drift, fall, flat_pull > 1)
 
 
 def improve(
@@ -199,8 +203,10 @@ def _advance(
     depth = jnp.max(lengths / longest) * _DEEPEST * problem.rays.any()
 
     # A fit gets more rounds for as long as it goes deeper, or is far off and improves.
-    more = (misfit > _CLOSE) & (misfit < 0.95 * progress.misfit) & ~is_late
-    more |= depth > progress.depth + _STRIDE / 2
+    more = (misfit > _CLOSE) & (misfit < 0.95 * progress.misfit)
+    # A mean that is out in a heavy tail comes in slowly, and makes a neck look empty until it has.
+    more |= jnp.any(seen.is_in_tail) & (2 * number < _MOST_ROUNDS)
+    more = (more & ~is_late) | (depth > progress.depth + _STRIDE / 2)
     wanted = more * (number + _SPARE_ROUNDS + _LAST_ROUNDS)
     # Strong couplings make the Newton steps diverge, and such a fit is given up.
     converges = misfit < 2 * progress.misfit + 1

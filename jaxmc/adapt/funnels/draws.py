@@ -37,7 +37,7 @@ class Draws(NamedTuple):
         spread = jnp.sqrt(jnp.mean(centred**2, 0))
         width = jnp.fmin(jnp.exp(-logs - 0.635), 3 * spread)
         standardised = finite(centred / spread)
-        nearest = jnp.sum(standardised**2, 1).argmin()
+        nearest = jnp.sum(standardised**2, 1).argmin().astype(jnp.uint32)
         return Draws(mean, spread, width, standardised, x[nearest], gradient[nearest])
 
 

@@ -2,6 +2,9 @@
 
 A scale sets the precisions of several others, its effects. A local scale sets that of one. A
 location is coupled to many effects, as their mean is, or a coefficient that shares their data.
+
+Slopes are those of a log precision. `slopes` and `skew` are for a change of one width in their
+source, and `influences` and `own` are the same two for one standard deviation.
 """
 
 from typing import Any, NamedTuple

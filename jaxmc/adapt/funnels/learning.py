@@ -130,9 +130,9 @@ def learn(
         trust = jnp.minimum(progress.neck, jnp.clip(4 * (search.plain[0] - loss), 0, 2))
         bijection = bijection.replace(credit=jnp.maximum(trust - progress.left / 2, 0))
         extra = select(kind == IN_USE, _net_cost(old) - _WORTH, _net_cost(bijection))
-        # If the target stays nothing like normal, the map has only bent its ridges.
+        # If the target stays stiff and nothing like normal, the map has only bent its ridges.
         bends = (kind > NONE) & (unexplained > jnp.maximum(search.plain[1] / 2, 1 / 3))
-        extra = jnp.where(bends, jnp.inf, extra)
+        extra = jnp.where(bends & (of_scales > 2 * STIFF), jnp.inf, extra)
         found = Learned(bijection, moved, loss + extra, kind != IN_USE)
         # Without the barrier, XLA compiles the choice again for every array that it selects.
         better = lax.optimization_barrier((found.loss < search.best.loss) | (kind == IN_USE))
@@ -186,7 +186,7 @@ def _experiment(
 
     def probe() -> _Experiments:
         axes, rows = probes.precision_rows(draws, number, found[1])
-        dense = None if precisions is None else precisions.at[kind, axes].set(rows)
+        dense = None if precisions is None else precisions.at[jnp.uint32(kind), axes].set(rows)
         probed = when(kind == IN_USE, lambda x: x.with_probes(draws, number, found[1]), curvature)
         return done._replace(findings=Findings(probed, dense, roles))
 

@@ -6,7 +6,7 @@ better than the precision does.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,24 @@ _DAMPING, _DAMPING_OF_SECOND_TERM, _DAMPING_OF_SHIFTS = 0.15, 5.0, 0.05
 _RIDGE_OF_SHIFTS, _RIDGE_OF_CENTRES = 0.003, 1e5
 _LONGEST_STEP = 2.0  # in the log of a term
 _MODES_AT_ONCE = 512
+
+
+class _Mode(NamedTuple):
+    """One mode's part of the problem. The first four have a row for each point.
+
+    Attributes:
+        of_precision: With `of_mean`, as `Conditional.slopes` gives them.
+        powers: The derivatives of the mean in the three kinds of shift.
+        slopes: The log weights and then the exponents, with a column for each term.
+    """
+
+    local: Array
+    of_precision: Array
+    of_mean: Array
+    powers: Array
+    errors: Array
+    slopes: Array
+    shifts: Array
 
 
 def refit(
@@ -53,13 +71,13 @@ def refit(
     shifts = finite(bijection.shifts.reshape(-1, 4, dim)[:, :3] / of_shifts)
     powers = jnp.concatenate([law.roots**2, law.roots[:, :1]], 1) * of_shifts * law.width[:, None]
 
-    def step(mode: tuple[Array, ...]) -> Any:
-        local, *rest = mode
-        scales = jnp.column_stack([features[:, : bijection.num_scales + 1], local])
-        return _solve(scales, features, weights, *rest)
+    def step(mode: _Mode) -> tuple[Array, Array]:
+        scales = jnp.column_stack([features[:, : bijection.num_scales + 1], mode.local])
+        return _solve(mode, scales, features, weights)
 
     # Single precision is quicker, and the next round mends its errors.
-    modes = local, *jax.vmap(Conditional.slopes)(law), powers, errors, slopes, shifts
+    of_precision, of_mean = jax.vmap(Conditional.slopes)(law)
+    modes = _Mode(local, of_precision, of_mean, powers, errors, slopes, shifts)
     modes, features, weights = jax.tree.map(jnp.float32, (modes, law.features, weights))
     logs, added = (gain * x.astype(w.dtype) for x in _in_batches(step, modes))
     added = jnp.pad(added * of_shifts, ((0, 0), (0, 1), (0, 0))).reshape(bijection.shifts.shape)
@@ -71,46 +89,39 @@ def refit(
     )
 
 
-def _solve(
-    scales: Array,
-    features: Array,
-    weights: Array,
-    of_logs: Array,
-    of_centre: Array,
-    powers: Array,
-    errors: Array,
-    slopes: Array,
-    shifts: Array,
-) -> tuple[Array, Array]:
-    """The changes in one mode's `slopes`, the first of which are log weights, and its `shifts`."""
-    of_means, size = weights * errors[2], slopes.size
-    errors = errors[:2] * jnp.stack([weights, of_means])
+def _solve(mode: _Mode, scales: Array, features: Array, weights: Array) -> tuple[Array, Array]:
+    """The changes in a mode's slopes and shifts, by the normal equations."""
+    for_means, size, rest = weights * mode.errors[2], mode.slopes.size, (0, mode.shifts.size)
+    errors = mode.errors[:2] * jnp.stack([weights, for_means])
     # A mean that is still far off is too far from linear in the exponents to speak for them.
     trust = 1 / (1 + 20 * jnp.mean(errors[1] ** 2))
-    of_precision = _outer(scales * weights[:, None], of_logs)
-    of_mean = jnp.hstack([_outer(scales, of_centre), _outer(features, powers)]) * of_means[:, None]
-    gram = jnp.pad(matmul(of_precision.T, of_precision) / 2, (0, shifts.size))
+    of_precision = _outer(scales * weights[:, None], mode.of_precision)
+    of_mean = jnp.hstack([_outer(scales, mode.of_mean), _outer(features, mode.powers)])
+    of_mean *= for_means[:, None]
+    gram = jnp.pad(matmul(of_precision.T, of_precision) / 2, rest)
     gram += trust * matmul(of_mean.T, of_mean)
-    total = jnp.pad(matmul(errors[0], of_precision) / 2, (0, shifts.size))
-    total += trust * matmul(errors[1], of_mean)
+    total = jnp.pad(matmul(errors[0], of_precision) / 2, rest) + trust * matmul(errors[1], of_mean)
 
-    # Noise shrinks the slopes towards 0.
-    noise, dtype = jnp.minimum(jnp.mean(errors[0] ** 2), 1) / 2, gram.dtype
+    ridge, damping = _penalties(mode, jnp.minimum(jnp.mean(errors[0] ** 2), 1) / 2, trust)
+    gram += np.eye(len(gram), dtype=gram.dtype) * (ridge + damping + 1e-5 * gram)
+    total -= ridge * jnp.append(mode.slopes, mode.shifts)
+    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+    logs, added = jnp.split(finite(jax.scipy.linalg.cho_solve((factor, True), total)), [size])
+    longest = jnp.maximum(abs(matmul(scales, logs.reshape(-1, 2))).max() / _LONGEST_STEP, 1)
+    return logs.reshape(mode.slopes.shape) / longest, added.reshape(mode.shifts.shape) / longest
+
+
+def _penalties(mode: _Mode, noise: Array, trust: Array) -> tuple[Array, Array]:
+    """On the square of each coefficient, and on that of its change. Noise shrinks the slopes."""
+    slopes, shifts, dtype = mode.slopes, mode.shifts, noise.dtype
     # The first term's centre must not move with the scale that sets it, or it would leave the neck.
     steepness = jnp.pad(slopes[1:-1, :1] ** 2, ((0, len(shifts) + 1 - len(slopes)), (0, 0)))
     moved = steepness * (steepness == steepness.max()) * np.array([1, 0, 1], dtype)
-    of_centres = jnp.pad(_RIDGE_OF_SHIFTS + _RIDGE_OF_CENTRES * moved.ravel(), (3, 0))
-    ridges = noise * (np.arange(size) > 1), trust * of_centres
+    of_shifts = jnp.pad(_RIDGE_OF_SHIFTS + _RIDGE_OF_CENTRES * moved.ravel(), (3, 0))
+    ridge = jnp.concatenate([noise * (np.arange(slopes.size) > 1), trust * of_shifts])
     of_slopes = [_DAMPING / 10] * 2 + [_DAMPING, _DAMPING_OF_SECOND_TERM] * (len(slopes) - 1)
     of_shifts = jnp.full(shifts.size, trust * _DAMPING_OF_SHIFTS)
-    damping = jnp.append(np.array(of_slopes, dtype), of_shifts)
-    ridge = jnp.concatenate(ridges)
-    gram += np.eye(len(gram), dtype=dtype) * (ridge + damping + 1e-5 * gram)
-    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
-    change = jax.scipy.linalg.cho_solve((factor, True), total - ridge * jnp.append(slopes, shifts))
-    logs, added = jnp.split(finite(change), [size])
-    longest = jnp.maximum(abs(matmul(scales, logs.reshape(-1, 2))).max() / _LONGEST_STEP, 1)
-    return logs.reshape(slopes.shape) / longest, added.reshape(shifts.shape) / longest
+    return ridge, jnp.append(np.array(of_slopes, dtype), of_shifts)
 
 
 def _outer(left: Array, right: Array) -> Array:
@@ -118,9 +129,9 @@ def _outer(left: Array, right: Array) -> Array:
     return (left[:, :, None] * right[:, None]).reshape(len(left), -1)
 
 
-def _in_batches(function: Callable[[Any], Any], modes: tuple[Array, ...]) -> Any:
+def _in_batches(function: Callable[[Any], Any], modes: _Mode) -> Any:
     """Map over the last axis. Batches bound the memory, and equal ones are compiled only once."""
-    dim = modes[0].shape[-1]
+    dim = modes.local.shape[-1]
     count = -(-dim // _MODES_AT_ONCE)
     if count == 1:
         return jax.vmap(function, -1, -1)(modes)
