@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._lbfgs import LBFGS, Iterate
@@ -49,7 +50,7 @@ class _Scales(NamedTuple):
     share: Any = 1.0  # of its shift, that the next attempt takes
 
     def shift(self, uniforms: Array, centre: Iterate, count: Array) -> Array:
-        signed = uniforms[self.index]
+        signed = uniforms[jnp.uint32(self.index)]
         # If all went downhill on a straight slope, as a Laplace law has, they would meet no bend.
         uphill = (self.index == 0) & (count == _PROBES_PER_ROUND) & (centre.gradient != 0)
         signed = jnp.where(uphill, jnp.abs(signed) * jnp.sign(centre.gradient), signed)
@@ -118,7 +119,8 @@ def at_mode(key: Array, chart: Chart, vector: Array, num_probes: int) -> Probes:
         blurred = ~last & (index >= _STAGES)
         start = search.point, carry.scales
         point, scales = select(index == _STAGES, (origin, carry.first_scales), start)
-        blur = jnp.sign(uniforms[index % len(uniforms)]) * jnp.minimum(scales, magnitude)
+        row = lax.rem(jnp.uint32(index), np.uint32(len(uniforms)))
+        blur = jnp.sign(uniforms[row]) * jnp.minimum(scales, magnitude)
         search = select(blurred, LBFGS.start(point, scales, blur), search)
         point, scales = select(last, (carry.best[0], carry.best[1] / 2), (search.point, scales))
 

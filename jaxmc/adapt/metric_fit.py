@@ -126,7 +126,7 @@ def _fit(previous: Metric, draws: Array, gradients: Array | None, count: Array, 
     dim = draws.shape[-1]
     rows, spreads = centred(jnp.stack([draws] if gradients is None else [draws, gradients]), count)
     x, spread = rows[0], spreads[0]
-    moves = jnp.any(draws[:, 1:] != draws[:, :-1], -1) & (jnp.arange(1, draws.shape[1]) < count)
+    moves = jnp.any(draws[:, 1:] != draws[:, :-1], -1) & (np.arange(1, draws.shape[1]) < count)
     size = jnp.sum(moves).astype(x.dtype)
 
     if gradients is None:

@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.adapt.metric_fit import centred
@@ -23,7 +24,7 @@ _PATIENCE = 10  # windows in which to catch up
 
 def rise(logdensities: Array, count: Array, dim: int) -> Array:
     """Each chain's gain in log density between the halves of a window, in units of its noise."""
-    row = jnp.arange(logdensities.shape[1])
+    row = np.arange(logdensities.shape[1], dtype=np.int32)
     early = 2 * row + 1 < count
     gain = _mean(logdensities, ~early & (row < count)) - _mean(logdensities, early)
     return jnp.where(jnp.isnan(gain), 0, gain) / noise_of_logdensity(dim)
@@ -109,5 +110,5 @@ def _is_apart(earlier: Array, points: Any, count: Array) -> Array:
     return far & (jnp.mean(far) < FEW) & ~in_tail
 
 
-def _mean(rows: Array, wanted: Array) -> Array:
+def _mean(rows: Array, wanted: Any) -> Array:
     return jnp.where(wanted, rows, 0).sum(1) / wanted.sum().astype(rows.dtype)

@@ -247,7 +247,8 @@ class Warmup:
         points = metric_fit.trimmed(points, shared.kernel.metric, count) if many else points
         pooled = tuner.pool(self.plan, shared.kernel, tuners, points, ended)
 
-        latest = jax.tree.map(lambda x: x[:, count - 1], past.history)
+        last = jnp.uint32(count - 1)
+        latest = jax.tree.map(lambda x: x[:, last], past.history)
         forgot, stayed = stopping.judge(past.history, count, past.anchor, latest, self.dim)
         steady = (pooled.change < self.schedule.tolerance) & ~shared.changed_coordinates
         if donors is not None:
@@ -321,10 +322,10 @@ class Warmup:
         moved = states.replace(
             vector=z[:, -1], logdensity=logdensity[:, -1], gradient=gradient[:, -1]
         )
-        # The next attempt waits until the work has doubled, this one's included.
+        # The next attempt waits until the work has doubled, with this one's if it was in vain.
         elapsed = (shared.window.end - shared.window.origin).astype(spent.dtype)
         shared = shared.replace(
-            next_learning=jnp.int32(2 * elapsed * (1 + jnp.float32(cost) / spent)),
+            next_learning=jnp.int32(2 * elapsed * (1 + jnp.float32(cost * ~best.is_new) / spent)),
             learning_is_due=jnp.bool_(False),
             changed_coordinates=best.is_new,
             widening=select(best.is_new, learning.widening(scales), shared.widening),

@@ -92,5 +92,5 @@ def unfitted(
     bijection, widths = pair if none.basis is None else seldom(kind >= DENSE, rotate, pair)
     widths = jnp.where(fixed | (widths == 0), 1, widths)
     bijection = bijection.replace(precisions=none.precisions / widths**2)
-    problem = Problem.of(bijection, draws, roles, fixed, widths)
+    problem = Problem.of(bijection.origin, draws, roles, fixed, widths, paired)
     return select(kind >= DIAGONAL, bijection, none), problem

@@ -41,6 +41,7 @@ class Problem(NamedTuple):
         widths: Of the modes, in the bulk.
         rays: For each base, the step of one standard deviation in its scale.
         longest: For each base, the most of those that it may take.
+        is_diagonal: Whether the modes are the coordinates themselves.
     """
 
     centre: Array
@@ -48,15 +49,18 @@ class Problem(NamedTuple):
     widths: Array
     rays: Array
     longest: Array
+    is_diagonal: Array
 
     @staticmethod
-    def of(bijection: Bijection, draws: Draws, roles: Roles, fixed: Array, widths: Array) -> Any:
+    def of(
+        origin: Array, draws: Draws, roles: Roles, fixed: Array, widths: Array, is_diagonal: Array
+    ) -> "Problem":
         count = jnp.sum(roles.rates != 0, dtype=jnp.uint32)
         turns = lax.rem(np.arange(_BASES, dtype=np.uint32), jnp.maximum(count, 1))
         longest = _DEEPEST / jnp.clip(abs(roles.rates), 0.1, 3)[turns]
         spread = draws.spread * fixed * jnp.where(roles.scales.any(0), 0.6, 1.3)
-        centre, rays = (draws.mean - bijection.origin) * fixed, roles.scales[turns] * draws.spread
-        return Problem(centre, spread, widths, rays, longest)
+        centre, rays = (draws.mean - origin) * fixed, roles.scales[turns] * draws.spread
+        return Problem(centre, spread, widths, rays, longest, is_diagonal)
 
 
 class Progress(NamedTuple):
@@ -140,8 +144,9 @@ def _measure(bijection: Bijection, fitted: Array, at: Design, found: Any) -> _Me
     excess, pull = (down - up) / 2 * at.signs - fitted, (up + down) / 2
     # A heavy tail pulls with no curvature. That says nothing of the width, and the weaker the pull,
     # the further off is the centre.
-    flat_pull = pull**2 * (excess < -0.5)
-    errors = jnp.arcsinh(excess) / (1 + 4 * flat_pull)
+    flatness, strength = abs(1 + excess), pull**2
+    strength *= (flatness < 0.5) & (strength < 16)
+    errors = jnp.arcsinh(excess) / (1 + 4 * strength)
     curvature = jnp.maximum(1 + excess, jnp.clip(pull**2 / 4, 0.01, 1))
     # Couplings are noise in those errors. They would also make simultaneous steps overshoot.
     scatter = jnp.mean((errors - errors.mean(0)) ** 2, 0)
@@ -151,7 +156,8 @@ def _measure(bijection: Bijection, fitted: Array, at: Design, found: Any) -> _Me
     laplace = found[0].mean(0) + jnp.sum(excess + pull * newton * curvature - logs, 1) / 2
     fall = jnp.where(jnp.isfinite(laplace), jnp.fmax(-_from_base(laplace), 0), jnp.inf)
     growth, drift = _from_base(logs), _from_base(errors)
-    return _Measured(errors, pull, newton, curvature, growth, drift, fall, flat_pull > 1)
+    is_in_tail = (strength > 1) & (flatness < 0.2)
+    return _Measured(errors, pull, newton, curvature, growth, drift, fall, is_in_tail)
 
 
 def improve(
@@ -179,7 +185,9 @@ def improve(
     # side of it worse than no map.
     balance = jnp.sum(seen.growth**2 - seen.drift**2 / 2, 1) * weights
     along = jnp.sign(matmul(problem.rays, bijection.hyperparameters[: bijection.num_scales].T))
-    dropped = (number >= _SPARE_ROUNDS) & (matmul(balance.reshape(3, -1).sum(0), along) < 0)
+    # In a basis the couplings change with every scale, and far from the means they are noise.
+    is_clear = problem.is_diagonal & (number >= _SPARE_ROUNDS) & (usual < 3 * _CLOSE)
+    dropped = is_clear & (matmul(balance.reshape(3, -1).sum(0), along) < 0)
     exponents = bijection.exponents * ~jnp.pad(dropped, (0, 1))[:, None, None]
     progress = _advance(progress, problem, number, is_late, seen, misfits < _FAR, usual)
     return bijection.replace(exponents=exponents), progress
@@ -205,7 +213,7 @@ def _advance(
     # A fit gets more rounds for as long as it goes deeper, or is far off and improves.
     more = (misfit > _CLOSE) & (misfit < 0.95 * progress.misfit)
     # A mean that is out in a heavy tail comes in slowly, and makes a neck look empty until it has.
-    more |= jnp.any(seen.is_in_tail) & (2 * number < _MOST_ROUNDS)
+    more |= (seen.is_in_tail.sum() > seen.is_in_tail.size / 500) & (2 * number < _MOST_ROUNDS)
     more = (more & ~is_late) | (depth > progress.depth + _STRIDE / 2)
     wanted = more * (number + _SPARE_ROUNDS + _LAST_ROUNDS)
     # Strong couplings make the Newton steps diverge, and such a fit is given up.
@@ -222,5 +230,4 @@ def _advance(
 
 
 def _from_base(values: Array) -> Array:
-    threes = values.reshape(3, _BASES, *values.shape[1:])
-    return (threes - threes[0]).reshape(values.shape)
+    return values - jnp.concatenate([values[:_BASES]] * 3)

@@ -58,7 +58,7 @@ class Rows(NamedTuple):
         # On a CPU, only float32 has a quick way to do this.
         sizes = (abs(matrix) if sizes is None else sizes).astype(jnp.float32)
         columns = jax.lax.top_k(sizes, count)[1].astype(jnp.uint32)  # so no code wraps them
-        return Rows(columns, jnp.take_along_axis(matrix, columns, -1))
+        return Rows(columns, jnp.take_along_axis(matrix, columns, -1, mode="promise_in_bounds"))
 
     def sum_by_column(self, values: Array) -> Array:
         """Of one value for each entry. The matrix is square."""

@@ -105,7 +105,7 @@ def _pair(influences: Rows, skew: Array, own: Array, rounding: float) -> tuple[A
     sources, index = influences.columns, np.arange(len(skew), dtype=np.uint32)
     slopes, of_source, of_row = abs(influences.values), skew[sources], skew[:, None]
     is_clear = slopes > _CLEAR * of_row + rounding**2
-    is_sure = is_clear & (of_row < rounding / 30)
+    is_sure = is_clear & (of_row < rounding / 30) & ((skew > _FELT / 4) | (own > 1))[sources]
     # Scales can look normal at one draw, and those that share some data change each other.
     may_be_effect = (influences.sum_by_column(jnp.int32(is_sure)) == 0)[:, None]
     is_wilder = own[sources] > jnp.maximum(4 * own[:, None], 1.5 * _FELT)
@@ -138,6 +138,6 @@ def _pulls(couplings: Rows, is_effect: Array, free: Array, felt: Array) -> Array
 
 def _largest(values: Array, count: int) -> Array:
     """Rows that pick out so many of the largest positive values."""
-    places, top = Rows.largest(values, count, finite(values))
-    picked = places[:, None] == np.arange(len(values), dtype=np.uint32)
+    top, places = lax.top_k(finite(values), count)
+    picked = places[:, None] == np.arange(len(values), dtype=np.int32)
     return (picked & (top > 0)[:, None]).astype(values.dtype)

@@ -30,10 +30,11 @@ class Normality(_Flag):
     field = "near_normal"
 
     def pool(self, pooled: Pooled, gathered: Gathered, window: Ended) -> Pooled:
-        near = jnp.where(
-            window.fits_metric, pooled.unexplained < _NEAR, gathered.kernel.near_normal
-        )
-        return pooled.set(near_normal=near)
+        near = pooled.unexplained < _NEAR
+        if window.widening is not None:  # a map's scales need longer trajectories than its effects
+            near &= window.widening.max() == 1
+        before = gathered.kernel.near_normal
+        return pooled.set(near_normal=jnp.where(window.fits_metric, near, before))
 
 
 class LocalSteps(_Flag):
