@@ -240,8 +240,8 @@ def test_a_kernel_keeps_its_coordinates_for_new_chains_and_inside_a_combinator()
 
 
 @pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
-def test_a_curved_ridge_gets_no_map(x64):
-    """A non-centred Gaussian process with much data is stiff, but a map would only bend it more."""
+def test_a_curved_ridge_seldom_gets_a_map_and_only_one_that_serves(x64):
+    """A non-centred Gaussian process with much data is stiff, but most maps only bend it more."""
     places = np.linspace(-10, 10, 11)
     counts = np.round(np.exp(3 + 1.5 * np.sin(places / 2.5)))
 
@@ -251,6 +251,8 @@ def test_a_curved_ridge_gets_no_map(x64):
         prior = 25 * v[0] - 4 * jnp.exp(v[0]) + v[1] - jnp.exp(2 * v[1]) / 8 - v[2:] @ v[2:] / 2
         return prior + jnp.sum(counts * f - jnp.exp(f))
 
-    for key in jax.random.split(jax.random.key(0), 6):
-        result = jaxmc.sample(key, logdensity, np.zeros(13), num_draws=10)
-        assert result.warmup.funnels == ()
+    keys = jax.random.split(jax.random.key(0), 6)
+    results = [jaxmc.sample(key, logdensity, np.zeros(13)) for key in keys]
+    mapped = [result for result in results if result.warmup.funnels]
+    assert len(mapped) <= 2
+    assert all(result.warnings == () for result in mapped)

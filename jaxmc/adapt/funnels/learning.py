@@ -132,7 +132,7 @@ def learn(
         extra = select(kind == IN_USE, _net_cost(old) - _WORTH, _net_cost(bijection))
         # If the target stays stiff and nothing like normal, the map has only bent its ridges.
         bends = (kind > NONE) & (unexplained > jnp.maximum(search.plain[1] / 2, 1 / 3))
-        extra = jnp.where(bends & (of_scales > 2 * STIFF), jnp.inf, extra)
+        extra = jnp.where(bends & (stiffness.max() > 2 * STIFF), jnp.inf, extra)
         found = Learned(bijection, moved, loss + extra, kind != IN_USE)
         # Without the barrier, XLA compiles the choice again for every array that it selects.
         better = lax.optimization_barrier((found.loss < search.best.loss) | (kind == IN_USE))
