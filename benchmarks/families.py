@@ -8,12 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.nn import log_sigmoid
 from jax.scipy import stats
+from scipy.special import expit
 
 from benchmarks.realistic import binomial, cauchy, gamma, inv_gamma, normal, poisson, student
-
-
-def _expit(x):
-    return 1 / (1 + np.exp(-x))
 
 
 def crossed_normal(rng):
@@ -37,7 +34,7 @@ def crossed_logistic(rng):
     x = np.column_stack([np.ones(count), rng.random((count, 2)) < 0.4, rng.random(50)[state]])
     effects = [rng.normal(0, s, n) for s, n in zip((0.1, 0.3, 0.05, 0.25, 0.3), sizes, strict=True)]
     logits = x @ rng.normal(size=4) + sum(a[i] for a, i in zip(effects, levels, strict=True))
-    y = rng.random(count) < _expit(logits)
+    y = rng.random(count) < expit(logits)
 
     def density(p):
         effects, beta, s = [p.real(n) for n in sizes], p.real(4), p.interval(0, 100, 5)
@@ -80,7 +77,7 @@ def slopes(rng):
 def robust_groups(rng):
     """Centred Student-t effects on the log odds, with unknown degrees of freedom."""
     trials = rng.integers(5, 40, 40)
-    y = rng.binomial(trials, _expit(-0.5 + 0.3 * rng.standard_t(3, 40)))
+    y = rng.binomial(trials, expit(-0.5 + 0.3 * rng.standard_t(3, 40)))
 
     def density(p):
         mu, s, dof, a = p.real(), p.positive(), 2 + p.positive(), p.real(40)
@@ -93,7 +90,7 @@ def robust_groups(rng):
 def small_binomial(rng):
     """Twelve centred rates."""
     trials = rng.integers(50, 500, 12)
-    y = rng.binomial(trials, _expit(rng.normal(-2.5, 0.45, 12)))
+    y = rng.binomial(trials, expit(rng.normal(-2.5, 0.45, 12)))
 
     def density(p):
         mu, variance, b = p.real(), p.positive(), p.real(12)
@@ -105,7 +102,7 @@ def small_binomial(rng):
 
 def heterogeneity(rng):
     """Capture and recapture, with a non-centred effect for each of 350 animals that may exist."""
-    counts = rng.binomial(5, _expit(rng.normal(-1.6, 1.3, 200)))
+    counts = rng.binomial(5, expit(rng.normal(-1.6, 1.3, 200)))
     y = np.concatenate([counts[counts > 0], np.zeros(350 - np.count_nonzero(counts))])
 
     def density(p):

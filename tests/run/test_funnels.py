@@ -127,7 +127,7 @@ def test_a_non_centred_horseshoe_on_strong_signals_takes_short_trajectories():
 
     result = jaxmc.sample(KEY, logdensity, {"scale": 0.0, "local": np.zeros(12), "z": np.zeros(12)})
     assert result.warnings == ()
-    assert result.info.num_steps.mean() < 64  # about 1,000 with no map
+    assert result.info.num_steps.mean() < 64
     means = result.estimate(coefficients).value
     np.testing.assert_allclose(means[:3], np.linalg.lstsq(x[:, :3], y)[0], atol=0.01)
 

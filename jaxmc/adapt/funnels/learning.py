@@ -29,7 +29,7 @@ _WORTH = 0.25  # the log of the gain that repays the tuning which is lost with a
 _ROUND = 3000  # the steps on a cheap target that take as long as a round's regressions
 
 Evaluate = Callable[[Array], tuple[Array, Array]]
-Rows = tuple[Array, ...]  # vectors, log densities and gradients, by (chain, row)
+History = tuple[Array, ...]  # vectors, log densities and gradients, by (chain, row)
 
 
 class Learned(NamedTuple):
@@ -41,7 +41,7 @@ class Learned(NamedTuple):
     """
 
     bijection: Bijection
-    rows: Rows
+    rows: History
     loss: Array
     is_new: Any
 
@@ -64,7 +64,7 @@ class _Experiments(NamedTuple):
 
 def learn(
     old: Bijection,
-    rows: tuple[Rows, Rows],
+    rows: tuple[History, History],
     draws: Draws,
     evaluate: Evaluate,
     assess: Callable[[Array, Array], tuple[Array, Array]],
@@ -187,7 +187,9 @@ def _experiment(
     def probe() -> _Experiments:
         axes, rows = probes.precision_rows(draws, number, found[1])
         dense = None if precisions is None else precisions.at[jnp.uint32(kind), axes].set(rows)
-        probed = when(kind == IN_USE, lambda x: x.with_probes(draws, number, found[1]), curvature)
+        probed = when(
+            kind == IN_USE, lambda x: x.with_probes(draws, axes, rows, found[1]), curvature
+        )
         return done._replace(findings=Findings(probed, dense, roles))
 
     def fit() -> _Experiments:

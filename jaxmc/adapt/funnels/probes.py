@@ -41,9 +41,8 @@ class Curvature(NamedTuple):
         rows = Rows(jnp.zeros(shape, jnp.uint32), jnp.zeros(shape, dtype))
         return Curvature(zeros, rows, zeros, rows)
 
-    def with_probes(self, draws: Draws, batch: Array, gradients: Array) -> "Curvature":
-        """Add the gradients at the `points` about the typical draw."""
-        axes, rows = precision_rows(draws, batch, gradients)
+    def with_probes(self, draws: Draws, axes: Array, rows: Array, gradients: Array) -> "Curvature":
+        """Add the gradients at the `points` about the typical draw, and their `precision_rows`."""
         own = axes[:, None] == np.arange(len(draws.width), dtype=np.uint32)
         diagonal, count = jnp.sum(rows * own, 1), self.couplings.values.shape[1]
         bends = 2 * draws.gradient - gradients[:, : len(axes)].sum(0)

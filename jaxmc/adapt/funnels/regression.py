@@ -75,9 +75,9 @@ def refit(
         scales = jnp.column_stack([features[:, : bijection.num_scales + 1], mode.local])
         return _solve(mode, scales, features, weights)
 
-    # Single precision is quicker, and the next round mends its errors.
     of_precision, of_mean = jax.vmap(Conditional.slopes)(law)
     modes = _Mode(local, of_precision, of_mean, powers, errors, slopes, shifts)
+    # Single precision is quicker, and the next round mends its errors.
     modes, features, weights = jax.tree.map(jnp.float32, (modes, law.features, weights))
     logs, added = (gain * x.astype(w.dtype) for x in _in_batches(step, modes))
     added = jnp.pad(added * of_shifts, ((0, 0), (0, 1), (0, 0))).reshape(bijection.shifts.shape)
